@@ -1,0 +1,32 @@
+import type { Logger } from "./logger.js";
+
+export interface Prompt {
+  /**
+   * What is asked for. "hostkey" takes yes, no or a fingerprint. "confirm" takes yes or no. "permission" does too,
+   * but is asked by a process that may be in the background, so the command line puts it to SSH_ASKPASS.
+   */
+  readonly kind: "password" | "passphrase" | "pin" | "challenge" | "hostkey" | "confirm" | "permission";
+  /** Free of control characters, but for tabs and line ends. */
+  readonly text: string;
+  /** Whether the answer may be shown as it is typed. */
+  readonly echo: boolean;
+}
+
+export interface Prompter {
+  /** Resolves to the answer, or to undefined when there is none to be had. */
+  ask(prompt: Prompt, signal?: AbortSignal): Promise<string | undefined>;
+  /** Shows a notice that needs no answer, such as "touch your key". The result takes it down. */
+  notify?(text: string): () => void;
+}
+
+/** What the lower layers are handed in place of the process. */
+export interface Context {
+  readonly log: Logger;
+  readonly env: Readonly<Record<string, string | undefined>>;
+  /** Without one, nothing is ever asked. */
+  readonly prompter?: Prompter;
+  /** Ends the work of connecting. It has no hold on a connection that is ready. */
+  readonly signal?: AbortSignal;
+  /** Shows a server's login banner, already printable, exactly as given. */
+  readonly showBanner?: (text: string) => void;
+}

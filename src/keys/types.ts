@@ -1,0 +1,26 @@
+/** A public key or a certificate, parsed and checked for form. */
+export interface PublicKey {
+  /** The name in the blob, such as "ssh-rsa" or "ssh-ed25519-cert-v01@openssh.com". */
+  readonly type: string;
+  readonly blob: Buffer;
+  /** The key alone: for a certificate, the key that it certifies. */
+  readonly plainType: string;
+  readonly plainBlob: Buffer;
+  /** As messages name it: "ED25519", "ECDSA-SK", "RSA-CERT". */
+  readonly label: string;
+  readonly bits: number;
+  readonly certificate?: Certificate;
+}
+
+export interface Certificate {
+  readonly kind: "user" | "host";
+  readonly serial: bigint;
+  readonly keyId: string;
+  readonly principals: readonly string[];
+  readonly validAfter: bigint;
+  readonly validBefore: bigint;
+  readonly criticalOptions: ReadonlyMap<string, Buffer>;
+  readonly authority: PublicKey;
+  /** The algorithm of the authority's signature, which parsing has verified. */
+  readonly signatureAlgorithm: string;
+}

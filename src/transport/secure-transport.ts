@@ -1,0 +1,22 @@
+import type { PublicKey } from "../keys/types.js";
+import type { PacketTransport } from "./packet-transport.js";
+
+/** The encrypted transport (RFC 4253), once its first exchange is done and the host is trusted. */
+export interface SecureTransport extends PacketTransport {
+  readonly sessionId: Buffer;
+  /** The server's identification line, without its line end. */
+  readonly serverVersion: string;
+  /** The host's proof in the first exchange. Absent when GSSAPI vouched for the host. */
+  readonly hostProof?: { readonly key: PublicKey; readonly algorithm: string; readonly signature: Buffer };
+  /** What the server has said of itself so far (RFC 8308). */
+  readonly extensions: ReadonlyMap<string, Buffer>;
+  /** The server is one known to cope with requests sent ahead of its replies. */
+  readonly toleratesPipelining: boolean;
+  /** Payload bytes, for the closing statistics. */
+  readonly transferred: { readonly sent: number; readonly received: number };
+  /** Starts a key exchange, unless one is under way. */
+  rekey(): void;
+  /** Sends a ping@openssh.com message, as chaff among keystrokes. False if the server takes none. */
+  ping(data: Buffer): boolean;
+  close(): Promise<void>;
+}
