@@ -1,0 +1,140 @@
+import type { Duplex } from "node:stream";
+import { SshError, toError } from "../base/errors.js";
+import type { PacketReceiver, PacketTransport } from "../transport/packet-transport.js";
+import type { FrameQueue } from "./frames.js";
+
+/** Unsent bytes beyond which the sender is asked to wait. */
+const HIGH_WATER_BYTES = 512 * 1024;
+/** How long a peer has to take our last packets. */
+const CLOSE_GRACE_MS = 2000;
+/** A payload up to this size is copied behind its header, which is cheaper than a second buffer to write. */
+const SMALL_BODY_BYTES = 1024;
+
+const EMPTY = Buffer.alloc(0);
+
+/** A control socket in proxy mode, at either end: each frame is a zero byte (no padding), then a payload. */
+export class ProxyTransport implements PacketTransport {
+  private receiver: PacketReceiver | undefined;
+  private paused = true;
+  private delivering = false;
+  private corked = false;
+  private full = false;
+  /** Set once no more will arrive. */
+  private ending: { error?: Error } | undefined;
+  private finished = false;
+
+  /** `frames` holds whatever was read beyond the switch to proxy mode. */
+  constructor(
+    private readonly stream: Duplex,
+    private readonly frames: FrameQueue,
+  ) {
+    stream.pause();
+    stream.on("data", (chunk: Buffer) => {
+      if (this.finished) return;
+      frames.push(chunk);
+      this.deliver();
+    });
+    stream.on("drain", () => {
+      if (!this.full) return;
+      this.full = false;
+      this.receiver?.drain();
+    });
+    // However the peer went, it is gone: a reset tells the user no more than an orderly end does.
+    for (const event of ["end", "error", "close"]) stream.on(event, () => this.end());
+    if (stream.destroyed || stream.readableEnded) this.end();
+  }
+
+  listen(receiver: PacketReceiver): void {
+    this.receiver = receiver;
+    this.resume();
+  }
+
+  send(payload: Buffer): boolean {
+    return this.sendParts(EMPTY, payload);
+  }
+
+  sendParts(head: Buffer, body: Buffer): boolean {
+    if (!this.stream.writable) return true;
+    if (!this.corked) {
+      // All the packets of one turn of the event loop go out in one write.
+      this.corked = true;
+      this.stream.cork();
+      process.nextTick(this.flush);
+    }
+    const small = body.length <= SMALL_BODY_BYTES;
+    const first = Buffer.allocUnsafe(5 + head.length + (small ? body.length : 0));
+    first.writeUInt32BE(1 + head.length + body.length);
+    first[4] = 0;
+    first.set(head, 5);
+    if (small) first.set(body, 5 + head.length);
+    this.stream.write(first);
+    if (!small) this.stream.write(body);
+    this.full ||= this.stream.writableNeedDrain && this.stream.writableLength > HIGH_WATER_BYTES;
+    return !this.full;
+  }
+
+  pause(): void {
+    this.paused = true;
+    this.stream.pause();
+  }
+
+  resume(): void {
+    this.paused = false;
+    this.stream.resume();
+    this.deliver();
+  }
+
+  close(): Promise<void> {
+    this.finished = true;
+    const { stream } = this;
+    if (stream.destroyed) return Promise.resolve();
+    return new Promise((resolve) => {
+      const stop = (): void => {
+        clearTimeout(timer);
+        stream.destroy();
+        resolve();
+      };
+      const timer = setTimeout(stop, CLOSE_GRACE_MS);
+      stream.once("close", stop).end(stop);
+    });
+  }
+
+  private readonly flush = (): void => {
+    this.corked = false;
+    this.stream.uncork();
+  };
+
+  private end(): void {
+    this.ending ??= {};
+    this.deliver();
+  }
+
+  private deliver(): void {
+    if (this.delivering) return;
+    this.delivering = true;
+    while (!this.paused && !this.finished && this.receiver !== undefined) {
+      const payload = this.nextPayload();
+      if (payload !== undefined) this.receiver.packet(payload);
+      else if (this.ending === undefined) break;
+      else {
+        this.finished = true;
+        this.stream.destroy();
+        this.receiver.close(this.ending.error);
+      }
+    }
+    this.delivering = false;
+  }
+
+  private nextPayload(): Buffer | undefined {
+    try {
+      const body = this.frames.next();
+      if (body !== undefined && (body.length < 2 || body[0] !== 0)) {
+        throw new SshError("EPROTOCOL", "Malformed control message: not a packet of proxy mode");
+      }
+      return body?.subarray(1);
+    } catch (error) {
+      this.ending = { error: toError(error) };
+      return undefined;
+    }
+  }
+}
