@@ -1,0 +1,290 @@
+import { SshError, toError } from "../base/errors.js";
+import { now } from "../base/time.js";
+import { MSG } from "../wire/messages.js";
+import type { Reader } from "../wire/reader.js";
+import { message, type Writer } from "../wire/writer.js";
+import { IdleTimer } from "./idle-timer.js";
+import type { Outlet } from "./outlet.js";
+import type { ReceiveWindow, WindowBudget } from "./receive-window.js";
+import { OrderedReplies } from "./replies.js";
+import { type PeerEnd, SendQueue } from "./send-queue.js";
+
+export interface ChannelHandler {
+  /** The chunk may be kept. Call `consumed` once it is passed on: only that lets the peer send more. */
+  data(chunk: Buffer): void;
+  /** The same for extended data (kind 1 is stderr). Without this method it is dropped. */
+  extendedData?(chunk: Buffer, kind: number): void;
+  eof(): void;
+  /** There is room again after `write` returned false. */
+  drain(): void;
+  /** Answers whether the request is granted. Without this method all are refused. */
+  request?(name: string, fields: Reader, wantReply: boolean): boolean | Promise<boolean>;
+  /** The last call. There is an error unless one of the two ends closed the channel in the ordinary way. */
+  close(error?: Error): void;
+}
+
+export interface ChannelOptions {
+  /** The name that ChannelTimeout matches. The channel's type if not given. */
+  readonly kind?: string;
+  /** Shown in the list of open channels. */
+  readonly description?: string;
+}
+
+/** What a channel needs of its connection. */
+export interface ChannelHost {
+  readonly outlet: Outlet;
+  readonly budget: WindowBudget;
+  /** Touched by any data on any channel. */
+  readonly inactivity: IdleTimer;
+  /** The channel's handler has had its last call. */
+  ended(channel: Channel): void;
+  fail(error: Error): void;
+}
+
+export const STDERR = 1;
+const MAX_WINDOW = 2 ** 32 - 1;
+const MAX_EARLY_REQUESTS = 64;
+/** Smaller chunks are copied, lest a few bytes that wait for a slow reader pin a whole network buffer. */
+const SMALL_CHUNK = 2048;
+
+/** One channel (RFC 4254 §5). Events are held until a handler is attached. */
+export class Channel {
+  /** Touched by data in either direction, as ChannelTimeout counts it. */
+  readonly inactivity = new IdleTimer();
+  private readonly progress = new IdleTimer();
+  private readonly queue: SendQueue;
+  private readonly replies = new OrderedReplies((payload) => this.send(payload));
+  private readonly awaited: { sentAt: number; settle: (granted: boolean) => void }[] = [];
+  private handler: ChannelHandler | undefined;
+  private early: ((handler: ChannelHandler) => void)[] = [];
+  private earlyRequests = 0;
+  private owesDrain = false;
+  private eof: "no" | "queued" | "sent" = "no";
+  private closing: "no" | "queued" | "sent" = "no";
+  private eofReceived = false;
+  private ended = false;
+
+  constructor(
+    private readonly host: ChannelHost,
+    readonly id: number,
+    readonly peer: PeerEnd,
+    private readonly window: ReceiveWindow,
+    readonly kind: string,
+    public description: string,
+  ) {
+    this.queue = new SendQueue(host.outlet, peer);
+  }
+
+  /** False once the handler has had, or is due, its `close`. */
+  get open(): boolean {
+    return !this.ended;
+  }
+
+  attach(handler: ChannelHandler): void {
+    this.handler = handler;
+    const held = this.early;
+    this.early = [];
+    try {
+      for (const event of held) event(handler);
+    } catch (error) {
+      this.host.fail(toError(error));
+    }
+  }
+
+  /** Always takes the chunk, which the caller must leave unchanged. False asks the caller to wait for `drain`. */
+  write(chunk: Buffer): boolean {
+    return this.enqueue(chunk, undefined);
+  }
+
+  writeExtended(chunk: Buffer, kind = STDERR): boolean {
+    return this.enqueue(chunk, kind);
+  }
+
+  /** Sends end of file, after the data written so far. */
+  end(): void {
+    if (this.eof === "no") this.eof = "queued";
+    this.flush();
+  }
+
+  /** Drops the data that is not yet sent, for a peer that has said it wants no more. */
+  discardUnsent(): void {
+    this.queue.clear();
+    this.flush();
+  }
+
+  /** Closes after the data written so far. The handler hears `close` when the peer has closed too. */
+  close(): void {
+    if (this.closing === "no") this.closing = "queued";
+    this.flush();
+  }
+
+  /** Closes at once, and tells the handler at once. */
+  destroy(error?: Error): void {
+    this.sendClose();
+    this.finish(error);
+  }
+
+  consumed(bytes: number): void {
+    if (this.closing === "sent" || this.eofReceived) return;
+    const credit = this.window.consumed(bytes);
+    if (credit > 0) this.send(this.start(MSG.CHANNEL_WINDOW_ADJUST).uint32(credit).finish());
+  }
+
+  /** Resolves to whether the peer granted it; to false if the channel closes first. */
+  request(name: string, fields?: Buffer): Promise<boolean> {
+    if (this.closing === "sent") return Promise.resolve(false);
+    return new Promise((settle) => {
+      this.awaited.push({ sentAt: now(), settle });
+      this.sendRequest(name, true, fields);
+    });
+  }
+
+  /** A request that wants no reply. */
+  notify(name: string, fields?: Buffer): void {
+    this.sendRequest(name, false, fields);
+  }
+
+  /** Fails the channel with ETIMEDOUT after `ms` in which no data came and the peer took none. 0 turns it off. */
+  setIdleTimeout(ms: number): void {
+    if (this.ended) return;
+    this.progress.set(ms, () => this.destroy(new SshError("ETIMEDOUT", `The channel was idle for ${ms / 1000} s`)));
+  }
+
+  /** For the connection: a message whose channel number has been read. */
+  receive(type: number, fields: Reader): void {
+    switch (type) {
+      case MSG.CHANNEL_DATA:
+        return this.receiveData(undefined, fields);
+      case MSG.CHANNEL_EXTENDED_DATA:
+        return this.receiveData(fields.uint32(), fields);
+      case MSG.CHANNEL_WINDOW_ADJUST:
+        return this.receiveCredit(fields.uint32());
+      case MSG.CHANNEL_EOF:
+        if (!this.eofReceived) this.deliver((handler) => handler.eof());
+        this.eofReceived = true;
+        return;
+      case MSG.CHANNEL_CLOSE:
+        return this.destroy();
+      case MSG.CHANNEL_REQUEST:
+        return this.receiveRequest(fields.text(), fields.boolean(), fields);
+      case MSG.CHANNEL_SUCCESS:
+      case MSG.CHANNEL_FAILURE: {
+        const request = this.awaited.shift();
+        if (request) this.host.budget.noteRoundTrip(request.sentAt);
+        return request?.settle(type === MSG.CHANNEL_SUCCESS);
+      }
+      default:
+        throw this.violation("confirmed or refused it, though it is open");
+    }
+  }
+
+  private receiveData(kind: number | undefined, fields: Reader): void {
+    const bytes = fields.string();
+    fields.end();
+    if (this.eofReceived) throw this.violation("sent data after its end of file");
+    if (!this.window.received(bytes.length)) throw this.violation("sent more data than the window allows");
+    if (this.ended || bytes.length === 0) return;
+    this.progress.touch();
+    this.noteActivity();
+    const chunk = bytes.length < SMALL_CHUNK ? Buffer.from(bytes) : bytes;
+    this.deliver((handler) => {
+      if (kind === undefined) handler.data(chunk);
+      else if (handler.extendedData) handler.extendedData(chunk, kind);
+      else this.consumed(chunk.length);
+    });
+  }
+
+  private receiveCredit(bytes: number): void {
+    if (this.queue.window + bytes > MAX_WINDOW) throw this.violation("opened its window past 4 GiB");
+    if (bytes === 0) return;
+    this.queue.window += bytes;
+    this.progress.touch();
+    this.flush();
+  }
+
+  private receiveRequest(name: string, wantReply: boolean, fields: Reader): void {
+    if (wantReply) this.host.outlet.expectReply();
+    if (!this.handler && ++this.earlyRequests > MAX_EARLY_REQUESTS) throw this.violation("sent too many requests");
+    this.deliver((handler) => {
+      const answer = handler.request?.(name, fields, wantReply) ?? false;
+      if (!wantReply) return;
+      this.replies.add(answer, (granted) => this.start(granted ? MSG.CHANNEL_SUCCESS : MSG.CHANNEL_FAILURE).finish());
+    });
+  }
+
+  private enqueue(chunk: Buffer, kind: number | undefined): boolean {
+    if (this.eof !== "no" || this.closing !== "no") return false;
+    this.noteActivity();
+    this.queue.push(chunk, kind);
+    this.sendWhatFits();
+    const room = this.queue.empty && !this.host.outlet.congested;
+    this.owesDrain = !room;
+    return room;
+  }
+
+  private sendWhatFits(): void {
+    this.queue.flush();
+    if (this.host.outlet.congested) this.host.outlet.whenDrained(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    if (this.closing === "sent") return;
+    this.sendWhatFits();
+    if (!this.queue.empty) return;
+    if (this.eof === "queued") {
+      this.eof = "sent";
+      this.send(this.start(MSG.CHANNEL_EOF).finish());
+    }
+    if (this.closing === "queued") this.sendClose();
+    if (this.owesDrain && !this.host.outlet.congested) {
+      this.owesDrain = false;
+      this.deliver((handler) => handler.drain());
+    }
+  };
+
+  private sendClose(): void {
+    this.send(this.start(MSG.CHANNEL_CLOSE).finish());
+    this.closing = "sent";
+    this.queue.clear();
+  }
+
+  private finish(error: Error | undefined): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.progress.stop();
+    this.inactivity.stop();
+    this.window.release();
+    for (const request of this.awaited.splice(0)) request.settle(false);
+    if (this.handler) this.handler.close(error);
+    else this.early.push((handler) => handler.close(error));
+    this.host.ended(this);
+  }
+
+  private deliver(event: (handler: ChannelHandler) => void): void {
+    if (this.ended) return;
+    if (this.handler) event(this.handler);
+    else this.early.push(event);
+  }
+
+  private noteActivity(): void {
+    this.inactivity.touch();
+    this.host.inactivity.touch();
+  }
+
+  private sendRequest(name: string, wantReply: boolean, fields: Buffer | undefined): void {
+    const request = this.start(MSG.CHANNEL_REQUEST).string(name).boolean(wantReply);
+    this.send((fields ? request.raw(fields) : request).finish());
+  }
+
+  private start(type: number): Writer {
+    return message(type).uint32(this.peer.id);
+  }
+
+  private send(payload: Buffer): void {
+    if (this.closing !== "sent") this.host.outlet.send(payload);
+  }
+
+  private violation(what: string): SshError {
+    return new SshError("EPROTOCOL", `Protocol error on channel ${this.id}: the peer ${what}`);
+  }
+}
