@@ -1,0 +1,39 @@
+// Finds the real programs that tests run against.
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+
+const cache = process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache");
+
+/** Where scripts/openssh10 unpacks OpenSSH 10. */
+export const OPENSSH10 = process.env.OPENSSH10_DIR ?? join(cache, "tssh/openssh10");
+export const HAS_OPENSSH10 = existsSync(join(OPENSSH10, "sshd_paths"));
+
+export function which(program) {
+  const folders = [...process.env.PATH.split(":"), "/usr/sbin", "/sbin"];
+  return folders.map((folder) => join(folder, program)).find((path) => existsSync(path));
+}
+
+/** One of OpenSSH's client programs (ssh, scp, ssh-keygen...): version 10's, or else the system's. */
+export function openssh(program) {
+  return HAS_OPENSSH10 ? join(OPENSSH10, "usr/bin", program) : which(program);
+}
+
+export const SSH = openssh("ssh");
+
+/**
+ * Options for a test or suite that needs more than Node. Each need is "root", "openssh10", or
+ * "PROGRAM-OR-PATH:DEBIAN-PACKAGE". A missing one skips the test and says what to install; in CI it is a failure.
+ */
+export function needs(...wanted) {
+  const missing = wanted.flatMap((need) => {
+    if (need === "root") return process.getuid() === 0 ? [] : ["run as root"];
+    if (need === "openssh10") return HAS_OPENSSH10 ? [] : ["unpack OpenSSH 10 with scripts/openssh10 (Debian 12)"];
+    const [file, debianPackage = file] = need.split(":");
+    return (file.startsWith("/") ? existsSync(file) : which(file)) ? [] : [`install ${debianPackage}`];
+  });
+  if (missing.length === 0) return {};
+  const advice = `to run this test, ${missing.join(" and ")}`;
+  if (process.env.CI) throw new Error(`Nothing is skipped in CI: ${advice}`);
+  return { skip: advice };
+}

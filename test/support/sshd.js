@@ -1,0 +1,100 @@
+// A real sshd on loopback, with keys and a client config made for it.
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { userInfo } from "node:os";
+import { join } from "node:path";
+import { HAS_OPENSSH10, OPENSSH10, SSH, openssh, which } from "./peers.js";
+import { freePort, mustRun, run, scratch, start, startTssh, stop, tssh, waitFor } from "./run.js";
+
+export const USER = userInfo().username;
+
+/** Makes a key pair with ssh-keygen, and returns the public line. */
+export async function makeKey(path, type = "ed25519", extraArgs = []) {
+  await mustRun(openssh("ssh-keygen"), ["-q", "-t", type, "-N", "", "-C", "test", "-f", path, ...extraArgs]);
+  return readFileSync(`${path}.pub`, "utf8").trim();
+}
+
+/**
+ * Starts sshd, and resolves once it listens. The client config knows it as "server", and sends any other name there too.
+ *   version       10, or 9 for the system's
+ *   config        sshd_config lines, or a function of the folder that gives them; they beat the defaults, and may end in Match blocks
+ *   clientConfig  ssh_config lines that beat the defaults
+ *   hostKeyTypes  the host keys to make; known_hosts holds them all
+ *   env, wrapper  sshd's environment, and the words to run it under (such as ["ip", "netns", "exec", NAME])
+ */
+export async function startSshd({
+  version = HAS_OPENSSH10 ? 10 : 9,
+  config = "",
+  clientConfig = "",
+  hostKeyTypes = ["ed25519"],
+  env,
+  wrapper = [],
+} = {}) {
+  const dir = scratch();
+  const path = (name) => join(dir, name);
+  const port = await freePort();
+  const home = path("home");
+  mkdirSync(home);
+  if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
+
+  const hostKeys = await Promise.all(hostKeyTypes.map((type) => makeKey(path(`host_${type}`), type)));
+  writeFileSync(path("known_hosts"), hostKeys.map((key) => `[127.0.0.1]:${port} ${key}\n`).join(""));
+  writeFileSync(path("authorized_keys"), `${await makeKey(path("id"))}\n`);
+
+  const own = typeof config === "function" ? await config(dir) : config;
+  const [globals, blocks = ""] = own.split(/^(?=\s*Match\s)([^]*)/m);
+  const sftpServer = join(version === 10 ? OPENSSH10 : "/", "usr/lib/openssh/sftp-server");
+  const defaults = [
+    `ListenAddress 127.0.0.1:${port}`,
+    ...hostKeyTypes.map((type) => `HostKey ${path(`host_${type}`)}`),
+    `AuthorizedKeysFile ${path("authorized_keys")}`,
+    `SetEnv HOME=${home}`,
+    ...["PidFile none", "StrictModes no", "UsePAM no", "UseDNS no", "PermitRootLogin yes", "PermitUserRC no"],
+    ...["PasswordAuthentication no", "KbdInteractiveAuthentication no", "PrintMotd no", "PrintLastLog no"],
+    ...["MaxStartups 1000", "LogLevel VERBOSE"],
+    /Subsystem\s+sftp/.test(own) ? "" : `Subsystem sftp ${sftpServer}`,
+    version === 10 ? `PerSourcePenalties no\n${readFileSync(join(OPENSSH10, "sshd_paths"), "utf8")}` : "",
+  ];
+  writeFileSync(path("sshd_config"), [globals, ...defaults, blocks, ""].join("\n"));
+  writeFileSync(
+    path("config"),
+    `${clientConfig}
+Host *
+  HostName 127.0.0.1
+  Port ${port}
+  User ${USER}
+  IdentityFile ${path("id")}
+  UserKnownHostsFile ${path("known_hosts")}
+  GlobalKnownHostsFile /dev/null
+`,
+  );
+
+  const binary = version === 10 ? join(OPENSSH10, "usr/sbin/sshd") : which("sshd");
+  const [program, ...args] = [...wrapper, binary, "-D", "-f", path("sshd_config"), "-E", path("sshd.log")];
+  writeFileSync(path("sshd.log"), "");
+  const child = start(program, args, { env, timeout: 0, stdio: "ignore" });
+  const log = () => readFileSync(path("sshd.log"), "utf8");
+  await waitFor(() => log().includes("Server listening") || child.exitCode !== null, "sshd to listen");
+  if (child.exitCode !== null) throw new Error(`sshd did not start: ${log()}`);
+
+  const withConfig = (words) => ["-F", path("config"), ...words];
+  return {
+    dir,
+    path,
+    port,
+    home,
+    pid: child.pid,
+    config: path("config"),
+    identity: path("id"),
+    knownHosts: path("known_hosts"),
+    authorizedKeys: path("authorized_keys"),
+    hostKeys,
+    log,
+    /** These put -F before the words, which name the destination themselves: server.tssh(["server", "true"]). */
+    args: withConfig,
+    tssh: (words, options) => tssh(withConfig(words), options),
+    startTssh: (words, options) => startTssh(withConfig(words), options),
+    ssh: (words, options) => run(SSH, withConfig(words), options),
+    startSsh: (words, options) => start(SSH, withConfig(words), options),
+    stop: () => stop(child),
+  };
+}
