@@ -1,0 +1,66 @@
+// zlib@openssh.com: RFC 4253 §6.2, but only after the login.
+import { constants, createInflate, deflateRawSync } from "node:zlib";
+import { MAX_PACKET_BYTES } from "./packet-reader.js";
+
+const WINDOW_BYTES = 32 * 1024;
+/** RFC 1950: deflate, with a 32 KiB window. */
+const ZLIB_HEADER = Buffer.of(0x78, 0x9c);
+
+/**
+ * Node's zlib streams are asynchronous, and packets must be sealed in order. So each payload is deflated alone, with
+ * what went before as its dictionary. The pieces end on byte boundaries, and together are one zlib stream.
+ */
+export class Compressor {
+  private history: Buffer | undefined;
+
+  compress(payload: Buffer): Buffer {
+    const { history } = this;
+    const piece = deflateRawSync(payload, { dictionary: history, finishFlush: constants.Z_SYNC_FLUSH });
+    this.history = Buffer.concat(history ? [history, payload] : [payload]).subarray(-WINDOW_BYTES);
+    return history ? piece : Buffer.concat([ZLIB_HEADER, piece]);
+  }
+}
+
+/** Inflates one payload at a time. After a failure it is of no more use. */
+export class Decompressor {
+  private readonly stream = createInflate({ flush: constants.Z_SYNC_FLUSH, chunkSize: 64 * 1024 });
+  private parts: Buffer[] = [];
+  private length = 0;
+  private failed = false;
+
+  constructor(
+    private readonly onPayload: (payload: Buffer) => void,
+    private readonly onFailure: (cause: string) => void,
+  ) {
+    this.stream.on("data", (part: Buffer) => {
+      this.parts.push(part);
+      this.length += part.length;
+      if (this.length > MAX_PACKET_BYTES) this.fail(`a compressed packet expands beyond ${MAX_PACKET_BYTES} bytes`);
+    });
+    this.stream.on("error", (error) => this.fail(`a compressed packet is damaged (${error.message})`));
+  }
+
+  decompress(compressed: Buffer): void {
+    this.stream.write(compressed, this.inflated);
+  }
+
+  close(): void {
+    this.stream.destroy();
+  }
+
+  private readonly inflated = (error?: Error | null): void => {
+    if (error || this.stream.destroyed) return;
+    if (this.length === 0) return this.fail("a compressed packet is empty");
+    const payload = Buffer.concat(this.parts, this.length);
+    this.parts = [];
+    this.length = 0;
+    this.onPayload(payload);
+  };
+
+  private fail(cause: string): void {
+    if (this.failed) return;
+    this.failed = true;
+    this.close();
+    this.onFailure(cause);
+  }
+}

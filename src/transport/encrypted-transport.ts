@@ -1,0 +1,314 @@
+import type { Duplex } from "node:stream";
+import { bytesToText } from "../base/bytes.js";
+import { deferred } from "../base/deferred.js";
+import { SshError, toError } from "../base/errors.js";
+import type { Logger } from "../base/logger.js";
+import { printableLine } from "../base/printable.js";
+import { DISCONNECT_REASON, MSG } from "../wire/messages.js";
+import { message } from "../wire/writer.js";
+import { ExchangeInbox, belongsToExchange, fieldsOf } from "./exchange-inbox.js";
+import { Extensions } from "./extensions.js";
+import { disconnected, lostAfterLogin, lostBeforeLogin } from "./failures.js";
+import type { TransportOptions } from "./handshake.js";
+import { type ExchangeHost, KeyExchange } from "./kex/key-exchange.js";
+import { Outbox } from "./outbox.js";
+import { PacketStream } from "./packet-stream.js";
+import type { PacketReceiver } from "./packet-transport.js";
+import { quirksOf } from "./quirks.js";
+import { KeyAllowance, startRekeyTimer } from "./rekey-schedule.js";
+import type { SecureTransport } from "./secure-transport.js";
+
+/** How long `close` waits for a server that takes nothing. */
+const CLOSE_GRACE_MS = 2000;
+
+/** RFC 4253: answers the transport's own messages, runs key exchanges when they are due, and passes on the rest. */
+export class EncryptedTransport implements SecureTransport {
+  serverVersion = "";
+  readonly transferred = { sent: 0, received: 0 };
+  /** Settles with the first exchange. */
+  readonly established = deferred();
+  private readonly log: Logger;
+  private readonly packets: PacketStream;
+  private readonly outbox: Outbox;
+  private readonly inbox: ExchangeInbox;
+  private readonly exchange: KeyExchange;
+  private readonly serverExtensions: Extensions;
+  private readonly sendAllowance: KeyAllowance;
+  private readonly receiveAllowance: KeyAllowance;
+  private readonly destroyed = deferred();
+  private stage: "first exchange" | "login" | "logged in" = "first exchange";
+  private state: "open" | "closing" | "farewell sent" | "finishing" | "closed" = "open";
+  private exchanging = false;
+  private rekeyWanted = false;
+  private rekeyTimer: NodeJS.Timeout | undefined;
+  private closeTimer: NodeJS.Timeout | undefined;
+  private receiver: PacketReceiver | undefined;
+  private paused = true;
+  /** A packet that came for the receiver while it was paused. Nothing is read beyond it. */
+  private parked: Buffer | undefined;
+  private owesDrain = false;
+  /** Why the transport ended, until the receiver has been told. */
+  private unreported: Error | undefined;
+
+  constructor(
+    stream: Duplex,
+    private readonly options: TransportOptions,
+  ) {
+    const { peer, settings, context } = options;
+    this.log = context.log;
+    this.packets = new PacketStream(stream, peer, this.log, {
+      greeted: (version) => {
+        this.serverVersion = version;
+        this.startExchange();
+      },
+      // An exchange that is at work may be about to change the keys.
+      ready: () => this.parked === undefined && (!this.exchanging || this.inbox.waiting),
+      packet: (payload, sequence) => this.dispatch(payload, sequence),
+      written: () => this.proceed(),
+      ended: (cause) =>
+        this.fail(this.stage === "logged in" ? lostAfterLogin(settings.hostName, cause) : lostBeforeLogin(peer, cause)),
+      failed: (error) => this.fail(error),
+    });
+    this.outbox = new Outbox(this.packets, peer, (bytes) => {
+      this.transferred.sent += bytes;
+      this.sendAllowance.spend(bytes);
+      if (this.sendAllowance.spent) this.rekey();
+    });
+    this.inbox = new ExchangeInbox(peer);
+    this.serverExtensions = new Extensions(this.log);
+    this.sendAllowance = new KeyAllowance(settings.rekeyLimit);
+    this.receiveAllowance = new KeyAllowance(settings.rekeyLimit);
+    this.exchange = new KeyExchange(this.exchangeHost(), options);
+  }
+
+  get sessionId(): Buffer {
+    return this.exchange.sessionId;
+  }
+
+  get hostProof(): SecureTransport["hostProof"] {
+    return this.exchange.hostProof;
+  }
+
+  get extensions(): ReadonlyMap<string, Buffer> {
+    return this.serverExtensions.values;
+  }
+
+  get toleratesPipelining(): boolean {
+    // Compression starts at the login's success, so the server would misread a packet that was sent ahead of it.
+    const risksCompression = this.packets.willCompress && this.stage !== "logged in";
+    return quirksOf(this.serverVersion).toleratesPipelining && !risksCompression;
+  }
+
+  listen(receiver: PacketReceiver): void {
+    this.receiver = receiver;
+    this.resume();
+  }
+
+  pause(): void {
+    this.paused = true;
+  }
+
+  resume(): void {
+    this.paused = this.receiver === undefined;
+    // Later, so that the receiver is never called from within a call of its own.
+    queueMicrotask(() => this.catchUp());
+  }
+
+  send(payload: Buffer): boolean {
+    return this.sendParts(payload);
+  }
+
+  sendParts(head: Buffer, body?: Buffer): boolean {
+    if (this.state !== "open") return false;
+    this.outbox.send(head, body);
+    if (this.outbox.hasRoom) return true;
+    this.owesDrain = true;
+    return false;
+  }
+
+  ping(data: Buffer): boolean {
+    if (this.extensions.get("ping@openssh.com")?.toString() !== "0") return false;
+    // Chaff is of use only on time.
+    if (!this.exchanging) this.send(message(MSG.PING).string(data).finish());
+    return true;
+  }
+
+  rekey(): void {
+    if (this.exchanging || this.state !== "open" || !quirksOf(this.serverVersion).canRekey) return;
+    // sshd takes no second exchange before the login is done.
+    if (this.stage === "logged in") this.startExchange();
+    else this.rekeyWanted = true;
+  }
+
+  close(): Promise<void> {
+    this.receiver = undefined;
+    if (this.state === "open") {
+      this.state = "closing";
+      this.parked = undefined;
+      if (this.packets.over || this.stage === "first exchange") this.destroy();
+      else {
+        this.closeTimer = setTimeout(() => this.destroy(), CLOSE_GRACE_MS);
+        this.proceed();
+        this.packets.deliver();
+      }
+    }
+    return this.destroyed.promise;
+  }
+
+  /** Ends the transport at once. */
+  fail(error: Error): void {
+    if (this.state === "closed") return;
+    this.unreported = error;
+    this.established.reject(error);
+    this.destroy();
+    this.catchUp();
+  }
+
+  private destroy(): void {
+    this.state = "closed";
+    clearTimeout(this.rekeyTimer);
+    clearTimeout(this.closeTimer);
+    this.inbox.fail(new SshError("ECLOSED", "The connection is closed"));
+    this.exchange.close();
+    this.packets.destroy();
+    this.destroyed.resolve();
+  }
+
+  /** Gives the receiver what it has missed. */
+  private catchUp(): void {
+    const { parked } = this;
+    if (parked && !this.paused) {
+      this.parked = undefined;
+      this.receiver?.packet(parked);
+    }
+    this.packets.deliver();
+    const { unreported } = this;
+    if (unreported && !this.paused && this.parked === undefined) {
+      this.unreported = undefined;
+      this.receiver?.close(unreported);
+    }
+  }
+
+  /** Takes the next step that waited for packets to leave. */
+  private proceed(): void {
+    if (this.state === "open" && this.owesDrain && this.outbox.hasRoom) {
+      this.owesDrain = false;
+      this.receiver?.drain();
+    }
+    if (this.state === "closing" && !this.outbox.holdsPackets) {
+      this.state = "farewell sent";
+      const farewell = message(MSG.DISCONNECT).uint32(DISCONNECT_REASON.BY_APPLICATION).string("disconnected by user");
+      if (this.stage === "logged in") this.packets.write(farewell.string("").finish());
+    }
+    if (this.state === "farewell sent" && this.packets.backlog === 0) {
+      this.state = "finishing";
+      this.packets.finish(() => this.destroy());
+    }
+  }
+
+  private dispatch(payload: Buffer, sequence: number): void {
+    const type = payload[0] ?? 0;
+    if (type === MSG.DISCONNECT) throw disconnected(this.options.peer, fieldsOf(payload, "disconnect message"));
+    if (belongsToExchange(type)) {
+      if (type === MSG.KEXINIT && !this.exchanging) this.startExchange();
+      this.inbox.put(type, payload);
+    } else if (this.stage === "first exchange") {
+      this.inbox.checkStray(type);
+    } else {
+      this.transferred.received += payload.length;
+      this.receiveAllowance.spend(payload.length);
+      if (this.isForReceiver(type)) this.passOn(type, payload);
+      else this.answer(type, payload, sequence);
+      if (this.receiveAllowance.spent || this.rekeyWanted) this.rekey();
+    }
+    const { overflow } = this.outbox;
+    if (overflow) throw overflow;
+  }
+
+  private isForReceiver(type: number): boolean {
+    if (this.stage === "logged in") return type >= MSG.GLOBAL_REQUEST && type <= MSG.CHANNEL_FAILURE;
+    return type === MSG.SERVICE_ACCEPT || (type >= MSG.USERAUTH_REQUEST && type <= MSG.CHANNEL_FAILURE);
+  }
+
+  private passOn(type: number, payload: Buffer): void {
+    if (type === MSG.USERAUTH_SUCCESS) {
+      this.stage = "logged in";
+      this.packets.noteLogin();
+    }
+    if (this.state !== "open") return;
+    if (this.paused) this.parked = payload;
+    else this.receiver?.packet(payload);
+  }
+
+  /** RFC 4253 §11, RFC 8308 and ping@openssh.com */
+  private answer(type: number, payload: Buffer, sequence: number): void {
+    const fields = fieldsOf(payload, `message ${type} from ${this.options.peer}`);
+    switch (type) {
+      case MSG.IGNORE:
+      case MSG.PONG:
+        return;
+      case MSG.DEBUG:
+        fields.boolean();
+        return this.log.debug(`Remote: ${printableLine(bytesToText(fields.string().subarray(0, 900)))}`);
+      case MSG.UNIMPLEMENTED:
+        return this.log.debug(`Received SSH2_MSG_UNIMPLEMENTED for ${fields.uint32()}`);
+      case MSG.EXT_INFO:
+        if (this.stage === "login") this.serverExtensions.learn(fields);
+        return;
+      case MSG.PING:
+        // Pongs are not stored up for later (CVE-2025-26466).
+        if (this.stage === "logged in" && !this.exchanging)
+          this.send(message(MSG.PONG).string(fields.string()).finish());
+        return;
+      default:
+        this.log.debug(`Unexpected message ${type} answered with SSH2_MSG_UNIMPLEMENTED`);
+        this.send(message(MSG.UNIMPLEMENTED).uint32(sequence).finish());
+    }
+  }
+
+  private startExchange(): void {
+    this.exchanging = this.outbox.holding = true;
+    this.rekeyWanted = false;
+    clearTimeout(this.rekeyTimer);
+    this.exchange
+      .run(this.serverVersion)
+      .then(() => this.finishExchange())
+      .catch((error: unknown) => this.fail(toError(error)));
+  }
+
+  private finishExchange(): void {
+    if (this.state === "closed") return;
+    if (this.stage === "first exchange") this.stage = "login";
+    this.exchanging = false;
+    this.rekeyTimer = startRekeyTimer(this.options.settings.rekeyLimit, () => this.rekey());
+    this.outbox.release();
+    // The server's extensions have usually come with its last message, and the login wants them.
+    this.packets.deliver();
+    this.established.resolve();
+    this.proceed();
+  }
+
+  private exchangeHost(): ExchangeHost {
+    return {
+      log: this.log,
+      send: (payload) => {
+        if (this.state === "open" || this.state === "closing") this.packets.write(payload);
+      },
+      receive: (...types) => {
+        if (this.state === "closed") throw new SshError("ECLOSED", "The connection is closed");
+        const received = this.inbox.expect(types);
+        this.packets.deliver();
+        return received;
+      },
+      beStrict: () => this.inbox.beStrict(),
+      sealWith: (keys) => {
+        this.packets.sealWith(keys);
+        this.sendAllowance.renew(keys.protection.blockSize);
+      },
+      openWith: (keys) => {
+        this.packets.openWith(keys);
+        this.receiveAllowance.renew(keys.protection.blockSize);
+      },
+    };
+  }
+}

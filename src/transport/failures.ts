@@ -1,0 +1,35 @@
+// How a connection can end badly, in the words that people and scripts know from ssh.
+import { bytesToText } from "../base/bytes.js";
+import { SshError, describeError, errorCode } from "../base/errors.js";
+import { printableLine } from "../base/printable.js";
+import type { Reader } from "../wire/reader.js";
+
+const MAX_REASON_BYTES = 400;
+
+export function protocolError(peer: string, cause: string): SshError {
+  return new SshError("EPROTOCOL", `Protocol error from ${peer}: ${cause}`);
+}
+
+/** SSH_MSG_DISCONNECT (RFC 4253 §11.1) */
+export function disconnected(peer: string, fields: Reader): SshError {
+  const code = fields.uint32();
+  const reason = printableLine(bytesToText(fields.string().subarray(0, MAX_REASON_BYTES)));
+  return new SshError("ECLOSED", `Received disconnect from ${peer}:${code}: ${reason}\nDisconnected from ${peer}`);
+}
+
+/** The stream ended, or failed with `cause`, before the login was done. */
+export function lostBeforeLogin(peer: string, cause: Error | undefined): SshError {
+  if (cause instanceof SshError) return cause;
+  if (isPlainEnd(cause)) return new SshError("ECLOSED", `Connection closed by ${peer}`, { cause });
+  if (errorCode(cause) === "ECONNRESET") return new SshError("ECLOSED", `Connection reset by ${peer}`, { cause });
+  return new SshError("ECLOSED", `Connection to ${peer}: ${describeError(cause)}`, { cause });
+}
+
+export function lostAfterLogin(host: string, cause: Error | undefined): SshError {
+  if (isPlainEnd(cause)) return new SshError("ECLOSED", `Connection to ${host} closed by remote host.`, { cause });
+  return new SshError("ECLOSED", `Read from remote host ${host}: ${describeError(cause)}`, { cause });
+}
+
+function isPlainEnd(cause: Error | undefined): boolean {
+  return cause === undefined || errorCode(cause) === "EPIPE";
+}

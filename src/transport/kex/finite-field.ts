@@ -1,0 +1,87 @@
+// Diffie-Hellman in a fixed group (RFC 4253 §8), or in one that the server picks (RFC 4419).
+import { createPrivateKey, createPublicKey, diffieHellman, getDiffieHellman, randomBytes } from "node:crypto";
+import { SshError } from "../../base/errors.js";
+import { Writer, message } from "../../wire/writer.js";
+import type { KeyShare, Round } from "./types.js";
+
+const MIN_GROUP_BITS = 2048;
+const MAX_GROUP_BITS = 8192;
+/** Twice the strength of the strongest cipher (RFC 4419 §6.2). */
+const EXPONENT_BYTES = 64;
+
+export function namedGroupShare(name: string): KeyShare {
+  const group = getDiffieHellman(name);
+  return groupShare(toNumber(group.getPrime()), toNumber(group.getGenerator()));
+}
+
+/** Asks the server for a group. `hashed` is what the request and the answer add to the exchange hash. */
+export async function requestGroup(
+  { conversation, groupBits }: Round,
+  types: { readonly request: number; readonly group: number },
+): Promise<{ share: KeyShare; hashed: Buffer }> {
+  const sizes = new Writer().uint32(MIN_GROUP_BITS).uint32(groupBits).uint32(MAX_GROUP_BITS).finish();
+  conversation.send(message(types.request).raw(sizes).finish());
+  conversation.log.debug(`SSH2_MSG_KEX_DH_GEX_REQUEST(${MIN_GROUP_BITS}<${groupBits}<${MAX_GROUP_BITS}) sent`);
+  const { fields } = await conversation.receive(types.group);
+  const [primeBytes, generatorBytes] = [fields.mpint(), fields.mpint()];
+  fields.end();
+  const [prime, generator] = [toNumber(primeBytes), toNumber(generatorBytes)];
+  const bits = prime.toString(2).length;
+  if (bits < MIN_GROUP_BITS || bits > MAX_GROUP_BITS) {
+    const range = `${MIN_GROUP_BITS} to ${MAX_GROUP_BITS}`;
+    throw new SshError("ENEGOTIATION", `DH GEX group out of range: the server sent ${bits} bits, not ${range}`);
+  }
+  if (prime % 2n === 0n || !inGroup(generator, prime)) throw fields.malformed("not a Diffie-Hellman group");
+  const share = groupShare(prime, generator);
+  conversation.log.debug2(`bits set: ${countOnes(toNumber(share.publicValue))}/${bits}`);
+  return { share, hashed: new Writer().raw(sizes).mpint(primeBytes).mpint(generatorBytes).finish() };
+}
+
+/** Works through key objects, since createDiffieHellman spends many seconds proving a large modulus prime. */
+function groupShare(prime: bigint, generator: bigint): KeyShare {
+  const dhKeyAgreement = Buffer.from("06092a864886f70d010301", "hex");
+  const algorithm = der(0x30, dhKeyAgreement, der(0x30, derInteger(prime), derInteger(generator)));
+  const exponent = derInteger(toNumber(randomBytes(EXPONENT_BYTES)));
+  const pkcs8 = der(0x30, derInteger(0n), algorithm, der(0x04, exponent));
+  const privateKey = createPrivateKey({ key: pkcs8, format: "der", type: "pkcs8" });
+  const raise = (base: bigint): Buffer => {
+    const spki = der(0x30, algorithm, der(0x03, Buffer.of(0), derInteger(base)));
+    const publicKey = createPublicKey({ key: spki, format: "der", type: "spki" });
+    return new Writer().mpint(diffieHellman({ privateKey, publicKey })).finish();
+  };
+  return {
+    publicValue: raise(generator).subarray(4),
+    agree(serverValue) {
+      const value = toNumber(serverValue);
+      // With few bits set, the server's exponent could be read off its value.
+      if ((serverValue[0] ?? 0) & 0x80 || !inGroup(value, prime) || countOnes(value) < 4) {
+        throw new RangeError("out of range");
+      }
+      return raise(value);
+    },
+  };
+}
+
+/** RFC 8268 §4 */
+function inGroup(value: bigint, prime: bigint): boolean {
+  return value > 1n && value < prime - 1n;
+}
+
+function countOnes(value: bigint): number {
+  return value.toString(2).replaceAll("0", "").length;
+}
+
+function toNumber(bytes: Buffer): bigint {
+  return BigInt(`0x0${bytes.toString("hex")}`);
+}
+
+function derInteger(value: bigint): Buffer {
+  const bytes = Math.floor(value.toString(2).length / 8) + 1;
+  return der(0x02, Buffer.from(value.toString(16).padStart(bytes * 2, "0"), "hex"));
+}
+
+function der(tag: number, ...parts: Buffer[]): Buffer {
+  const length = parts.reduce((sum, part) => sum + part.length, 0);
+  const size = length < 0x80 ? [length] : length < 0x100 ? [0x81, length] : [0x82, length >> 8, length & 0xff];
+  return Buffer.concat([Buffer.of(tag, ...size), ...parts]);
+}

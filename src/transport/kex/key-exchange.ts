@@ -1,0 +1,170 @@
+import { SshError } from "../../base/errors.js";
+import { printableLine } from "../../base/printable.js";
+import { MSG } from "../../wire/messages.js";
+import { Writer, message } from "../../wire/writer.js";
+import type { Opener, Sealer } from "../ciphers/types.js";
+import { clientVersion } from "../greeting.js";
+import type { TransportOptions } from "../handshake.js";
+import type { NewKeys } from "../packet-stream.js";
+import { quirksOf } from "../quirks.js";
+import { deriveKeys } from "./derive.js";
+import { HeadStart } from "./head-start.js";
+import { KEX_METHODS } from "./methods.js";
+import { type Choice, type Proposal, type Suite, choose, encodeProposal, parseProposal, rowOf } from "./proposal.js";
+import { type HostProof, runSignedExchange } from "./signed.js";
+import type { Agreement, Conversation, Round } from "./types.js";
+
+// Markers that ride in the first proposal's list of exchanges: RFC 8308 §2.1, and OpenSSH's strict key exchange.
+const CLIENT_MARKERS = ["ext-info-c", "kex-strict-c-v00@openssh.com"];
+const SERVER_TAKES_EXTENSIONS = "ext-info-s";
+const SERVER_IS_STRICT = "kex-strict-s-v00@openssh.com";
+
+/** What an exchange needs of the transport. */
+export interface ExchangeHost extends Conversation {
+  /** From here to the end of the first exchange, no other message may come, and none may have come. */
+  beStrict(): void;
+  sealWith(keys: NewKeys<Sealer>): void;
+  openWith(keys: NewKeys<Opener>): void;
+}
+
+/** Runs each of a connection's key exchanges (RFC 4253 §7), and remembers what the first one settled. */
+export class KeyExchange {
+  /** Empty until the first exchange has proved the host. */
+  sessionId: Buffer = Buffer.alloc(0);
+  hostProof: HostProof | undefined;
+  private strict = false;
+  private readonly headStart: HeadStart;
+
+  constructor(
+    private readonly host: ExchangeHost,
+    private readonly options: TransportOptions,
+  ) {
+    this.headStart = new HeadStart(options.settings.kexAlgorithms);
+    this.headStart.guess();
+  }
+
+  /** Sends our proposal before it returns. */
+  async run(serverVersion: string): Promise<void> {
+    const { host, options } = this;
+    const first = this.sessionId.length === 0;
+    const ours = this.propose(serverVersion);
+    const ourPayload = encodeProposal(first ? { ...ours, kex: [...ours.kex, ...CLIENT_MARKERS] } : ours);
+    host.send(ourPayload);
+    host.log.debug("SSH2_MSG_KEXINIT sent");
+    if (first) this.headStart.guess(serverVersion);
+
+    const { fields } = await host.receive(MSG.KEXINIT);
+    this.headStart.stop();
+    host.log.debug("SSH2_MSG_KEXINIT received");
+    const theirs = parseProposal(fields);
+    if (first) {
+      options.onGreeted?.();
+      this.strict = theirs.kex.includes(SERVER_IS_STRICT);
+      if (this.strict) host.beStrict();
+    }
+    const choice = await choose(ours, theirs, options.peer);
+    this.logChoice(theirs, choice);
+    // RFC 4253 §7: the message that follows a wrong guess is dropped.
+    if (theirs.guessFollows && (theirs.kex[0] !== ours.kex[0] || theirs.hostKey[0] !== ours.hostKey[0])) {
+      await host.receive();
+    }
+
+    const transcript = new Writer().string(clientVersion(options.settings)).string(serverVersion);
+    const agreement = await this.agree(choice, {
+      conversation: host,
+      transcript: transcript.string(ourPayload).string(fields.buffer).finish(),
+      groupBits: Math.min(groupBitsFor(choice), quirksOf(serverVersion).largestGroupBits),
+    });
+    if (first) this.sessionId = agreement.exchangeHash;
+    await this.switchKeys(choice, agreement, first && theirs.kex.includes(SERVER_TAKES_EXTENSIONS));
+  }
+
+  close(): void {
+    this.headStart.stop();
+  }
+
+  private propose(serverVersion: string): Proposal {
+    const { settings, hostKeyAlgorithms } = this.options;
+    const { brokenExchanges } = quirksOf(serverVersion);
+    const compression = settings.compression ? ["zlib@openssh.com", "none"] : ["none", "zlib@openssh.com"];
+    return {
+      kex: settings.kexAlgorithms.filter((name) => !brokenExchanges.includes(name)),
+      hostKey: hostKeyAlgorithms,
+      ciphers: [settings.ciphers, settings.ciphers],
+      macs: [settings.macs, settings.macs],
+      compression: [compression, compression],
+      guessFollows: false,
+    };
+  }
+
+  /** Resolves only when the host is trusted. */
+  private async agree(choice: Choice, round: Round): Promise<Agreement> {
+    const method = rowOf(KEX_METHODS, choice.kex);
+    const share = await this.headStart.take(method);
+    const { proof, ...agreement } = await runSignedExchange(round, method.hash, share, choice.hostKey);
+    if (this.hostProof === undefined) {
+      await this.options.verifyHostKey(proof.key);
+      this.hostProof = proof;
+      if (!method.postQuantum) this.warnOfWeakExchange(choice.kex);
+    } else if (!proof.key.plainBlob.equals(this.hostProof.key.plainBlob)) {
+      const text = `The host key of ${this.options.peer} changed during a rekey.\nHost key verification failed.`;
+      throw new SshError("EHOSTKEY", text);
+    }
+    return agreement;
+  }
+
+  private async switchKeys(choice: Choice, agreement: Agreement, sendExtensions: boolean): Promise<void> {
+    const { host, sessionId, strict: resetSequence } = this;
+    const [outgoing, incoming] = await Promise.all([load(choice.outgoing), load(choice.incoming)]);
+    const sealer = outgoing.mode.sealer(deriveKeys(agreement, sessionId, "outgoing", choice.outgoing));
+    const opener = incoming.mode.opener(deriveKeys(agreement, sessionId, "incoming", choice.incoming));
+    agreement.secret.fill(0);
+
+    host.send(Buffer.of(MSG.NEWKEYS));
+    host.log.debug("SSH2_MSG_NEWKEYS sent");
+    host.sealWith({ protection: sealer, compression: outgoing.compression, resetSequence });
+    // This lets the server say, during the login, which signatures it takes from this user.
+    if (sendExtensions) {
+      host.send(message(MSG.EXT_INFO).uint32(1).string("ext-info-in-auth@openssh.com").string("0").finish());
+    }
+
+    (await host.receive(MSG.NEWKEYS)).fields.end();
+    host.log.debug("SSH2_MSG_NEWKEYS received");
+    host.openWith({ protection: opener, compression: incoming.compression, resetSequence });
+  }
+
+  private warnOfWeakExchange(name: string): void {
+    if (!this.options.settings.warnWeakCrypto) return;
+    this.host.log.info("** WARNING: connection is not using a post-quantum key exchange algorithm.");
+    this.host.log.info(`** It uses ${name}, so a recording of it could one day be decrypted.`);
+  }
+
+  private logChoice(theirs: Proposal, choice: Choice): void {
+    const { log } = this.host;
+    if (log.shows("DEBUG2")) {
+      const lists = {
+        "KEX algorithms": theirs.kex,
+        "host key algorithms": theirs.hostKey,
+        "ciphers stoc": theirs.ciphers[1],
+        "MACs stoc": theirs.macs[1],
+      };
+      log.debug2("peer server KEXINIT proposal");
+      for (const [title, names] of Object.entries(lists)) log.debug2(`${title}: ${printableLine(names.join(","))}`);
+    }
+    log.debug(`kex: algorithm: ${choice.kex}`);
+    log.debug(`kex: host key algorithm: ${choice.hostKey}`);
+    log.debug(`kex: server->client ${choice.incoming.description}`);
+    log.debug(`kex: client->server ${choice.outgoing.description}`);
+  }
+}
+
+async function load({ cipher, compresses }: Suite) {
+  return { mode: await cipher.load(), compression: compresses ? await import("../compression.js") : undefined };
+}
+
+/** A group as strong as the stronger cipher (NIST SP 800-57), up to the largest that servers have. */
+function groupBitsFor({ outgoing, incoming }: Choice): number {
+  const strengthOf = ({ cipher }: Suite) => (cipher.openSslName.startsWith("des") ? 112 : cipher.keyLength * 8);
+  const strength = Math.max(strengthOf(outgoing), strengthOf(incoming));
+  return strength <= 128 ? 3072 : strength <= 192 ? 7680 : 8192;
+}

@@ -1,0 +1,99 @@
+// SSH_MSG_KEXINIT, and the choice of algorithms from two of them (RFC 4253 §7.1).
+import { randomBytes } from "node:crypto";
+import { SshError } from "../../base/errors.js";
+import { printableLine } from "../../base/printable.js";
+import { MSG } from "../../wire/messages.js";
+import type { Reader } from "../../wire/reader.js";
+import { message } from "../../wire/writer.js";
+import { CIPHERS, MACS } from "../ciphers/table.js";
+import type { Cipher, Mac } from "../ciphers/types.js";
+
+const COOKIE_BYTES = 16;
+const MAX_OFFER_SHOWN = 2000;
+
+type Names = readonly string[];
+/** Client to server, then server to client. */
+type BothWays<T> = readonly [T, T];
+
+export interface Proposal {
+  readonly kex: Names;
+  readonly hostKey: Names;
+  readonly ciphers: BothWays<Names>;
+  readonly macs: BothWays<Names>;
+  readonly compression: BothWays<Names>;
+  /** The sender's first message of the exchange follows, on a guess. */
+  readonly guessFollows: boolean;
+}
+
+/** One direction's algorithms. */
+export interface Suite {
+  readonly cipher: Cipher;
+  readonly mac: Mac | undefined;
+  readonly compresses: boolean;
+  /** As the log shows it. */
+  readonly description: string;
+}
+
+export interface Choice {
+  readonly kex: string;
+  readonly hostKey: string;
+  readonly outgoing: Suite;
+  readonly incoming: Suite;
+}
+
+export function encodeProposal({ kex, hostKey, ciphers, macs, compression, guessFollows }: Proposal): Buffer {
+  const writer = message(MSG.KEXINIT).raw(randomBytes(COOKIE_BYTES));
+  for (const names of [kex, hostKey, ...ciphers, ...macs, ...compression, [], []]) writer.nameList(names);
+  return writer.boolean(guessFollows).uint32(0).finish();
+}
+
+export function parseProposal(fields: Reader): Proposal {
+  const bothWays = (): BothWays<Names> => [fields.nameList(), fields.nameList()];
+  fields.raw(COOKIE_BYTES);
+  const [kex, hostKey] = [fields.nameList(), fields.nameList()];
+  const [ciphers, macs, compression] = [bothWays(), bothWays(), bothWays()];
+  bothWays(); // languages
+  const guessFollows = fields.boolean();
+  fields.uint32(); // reserved
+  return { kex, hostKey, ciphers, macs, compression, guessFollows };
+}
+
+/** `ours` holds algorithms alone, without the markers that ride in the list of exchanges. */
+export async function choose(ours: Proposal, theirs: Proposal, peer: string): Promise<Choice> {
+  async function pick(what: string, keyword: Keyword, wanted: Names, offered: Names): Promise<string> {
+    const name = wanted.find((candidate) => offered.includes(candidate));
+    if (name !== undefined) return name;
+    const offer = printableLine(offered.join(",").slice(0, MAX_OFFER_SHOWN));
+    const { adviceFor } = await import("./advice.js");
+    const text = `Unable to negotiate with ${peer}: no matching ${what} found. Their offer: ${offer}`;
+    throw new SshError("ENEGOTIATION", `${text}\n${adviceFor(keyword, offered)}`);
+  }
+
+  async function suite(way: 0 | 1): Promise<Suite> {
+    const cipherName = await pick("cipher", "Ciphers", ours.ciphers[way], theirs.ciphers[way]);
+    const cipher = rowOf(CIPHERS, cipherName);
+    const macName = cipher.authenticates ? undefined : await pick("MAC", "MACs", ours.macs[way], theirs.macs[way]);
+    const method = await pick("compression method", "Compression", ours.compression[way], theirs.compression[way]);
+    return {
+      cipher,
+      mac: macName === undefined ? undefined : rowOf(MACS, macName),
+      compresses: method !== "none",
+      description: `cipher: ${cipherName} MAC: ${macName ?? "<implicit>"} compression: ${method}`,
+    };
+  }
+
+  return {
+    kex: await pick("key exchange method", "KexAlgorithms", ours.kex, theirs.kex),
+    hostKey: await pick("host key type", "HostKeyAlgorithms", ours.hostKey, theirs.hostKey),
+    outgoing: await suite(0),
+    incoming: await suite(1),
+  };
+}
+
+export type Keyword = "KexAlgorithms" | "HostKeyAlgorithms" | "Ciphers" | "MACs" | "Compression";
+
+export function rowOf<Row>(table: ReadonlyMap<string, Row>, name: string): Row {
+  const row = table.get(name);
+  if (row === undefined) throw new SshError("ECONFIG", `Unsupported algorithm ${name}`);
+  return row;
+}

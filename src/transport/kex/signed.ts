@@ -1,0 +1,65 @@
+// The exchanges in which the server signs with its host key. All have the shape of RFC 4253 §8.
+import { createHash } from "node:crypto";
+import { SshError } from "../../base/errors.js";
+import { printableLine } from "../../base/printable.js";
+import { parsePublicKey } from "../../keys/public-key.js";
+import { keyTypeOf, verifySignature } from "../../keys/signature.js";
+import { Writer, message } from "../../wire/writer.js";
+import type { SecureTransport } from "../secure-transport.js";
+import type { Agreement, KeyShare, Round } from "./types.js";
+
+const FIXED_GROUP = { init: 30, reply: 31 };
+const GROUP_EXCHANGE = { request: 34, group: 31, init: 32, reply: 33 };
+
+export type HostProof = NonNullable<SecureTransport["hostProof"]>;
+
+/** Without a share, the server is asked for a group first. The signature is checked, but not whose key made it. */
+export async function runSignedExchange(
+  round: Round,
+  hash: string,
+  fixedShare: KeyShare | undefined,
+  algorithm: string,
+): Promise<Agreement & { proof: HostProof }> {
+  const { conversation } = round;
+  const types = fixedShare ? FIXED_GROUP : GROUP_EXCHANGE;
+  const { share, hashed } = fixedShare
+    ? { share: fixedShare, hashed: undefined }
+    : await (await import("./finite-field.js")).requestGroup(round, GROUP_EXCHANGE);
+  conversation.send(message(types.init).string(share.publicValue).finish());
+  conversation.log.debug(`expecting SSH2_MSG_KEX_${fixedShare ? "ECDH" : "DH_GEX"}_REPLY`);
+
+  const { fields } = await conversation.receive(types.reply);
+  const [hostKey, serverValue, signature] = [fields.string(), fields.string(), fields.string()];
+  fields.end();
+  const key = parsePublicKey(hostKey);
+  if (key.type !== keyTypeOf(algorithm)) {
+    throw new SshError(
+      "EHOSTKEY",
+      `The server agreed on ${algorithm} but sent a key of type ${printableLine(key.type)}`,
+    );
+  }
+  const agreement = agree(round, hash, share, { hostKey, group: hashed, serverValue });
+  if (!verifySignature(key, agreement.exchangeHash, signature, algorithm)) {
+    throw new SshError("EHOSTKEY", "The server did not prove that it holds its host key: incorrect signature");
+  }
+  return { ...agreement, proof: { key, algorithm, signature } };
+}
+
+/** Computes K and H from what the server sent. */
+export function agree(
+  round: Round,
+  hash: string,
+  share: KeyShare,
+  { hostKey, group, serverValue }: { hostKey: Buffer; group: Buffer | undefined; serverValue: Buffer },
+): Agreement {
+  let secret: Buffer;
+  try {
+    secret = share.agree(serverValue);
+  } catch (cause) {
+    throw new SshError("EPROTOCOL", "The server's public value in the key exchange is invalid", { cause });
+  }
+  const hashed = new Writer().raw(round.transcript).string(hostKey);
+  if (group) hashed.raw(group);
+  hashed.string(share.publicValue).string(serverValue);
+  return { hash, secret, exchangeHash: createHash(hash).update(hashed.finish()).update(secret).digest() };
+}

@@ -1,0 +1,57 @@
+import { SshError } from "../base/errors.js";
+import type { PacketStream } from "./packet-stream.js";
+
+/** Senders are asked to wait above this. */
+const HIGH_WATER_BYTES = 256 * 1024;
+/** Senders that wait never come near this. Only replies to a server that asks and does not read do. */
+const MAX_UNSENT_BYTES = 16 * 1024 * 1024;
+/** About what it costs to keep a payload, beyond its bytes. */
+const HELD_OVERHEAD_BYTES = 256;
+
+/** The way out for the layers above, whose packets must wait while keys are exchanged (RFC 4253 §7.1). */
+export class Outbox {
+  /** Set from our SSH_MSG_KEXINIT to the end of the exchange. */
+  holding = true;
+  private held: Buffer[] = [];
+  private heldBytes = 0;
+
+  /** `onSent` may start an exchange, and so set `holding`. */
+  constructor(
+    private readonly packets: PacketStream,
+    private readonly peer: string,
+    private readonly onSent: (payloadBytes: number) => void,
+  ) {}
+
+  get hasRoom(): boolean {
+    return !this.holding && this.packets.backlog < HIGH_WATER_BYTES;
+  }
+
+  get holdsPackets(): boolean {
+    return this.held.length > 0;
+  }
+
+  /** The reason to give up, if too much is waiting. */
+  get overflow(): SshError | undefined {
+    if (this.heldBytes + this.packets.backlog <= MAX_UNSENT_BYTES) return undefined;
+    return new SshError("ELIMIT", `Connection to ${this.peer}: the server keeps sending but does not take the replies`);
+  }
+
+  send(head: Buffer, body?: Buffer): void {
+    if (this.holding) {
+      const payload = body ? Buffer.concat([head, body]) : head;
+      this.held.push(payload);
+      this.heldBytes += payload.length + HELD_OVERHEAD_BYTES;
+    } else {
+      this.packets.write(head, body);
+      this.onSent(head.length + (body?.length ?? 0));
+    }
+  }
+
+  release(): void {
+    const { held } = this;
+    this.holding = false;
+    this.held = [];
+    this.heldBytes = 0;
+    for (const payload of held) this.send(payload);
+  }
+}

@@ -1,0 +1,110 @@
+import { SshError } from "../base/errors.js";
+import type { Logger } from "../base/logger.js";
+import { NO_CIPHER } from "./ciphers/table.js";
+import type { Opener } from "./ciphers/types.js";
+
+/** OpenSSH's limit. RFC 4253 §6.1 asks only for 35,000 bytes, but banners and key lists can be longer. */
+export const MAX_PACKET_BYTES = 256 * 1024;
+const MIN_PADDING = 4;
+const EMPTY = Buffer.alloc(0);
+
+/** Cuts a stream of bytes into checked payloads (RFC 4253 §6), one at a time, as the keys may change after any. */
+export class PacketReader {
+  /** The number of the next packet. */
+  sequence = 0;
+  /** Bytes pushed and not yet read. */
+  buffered = 0;
+  private opener: Opener = NO_CIPHER;
+  private readonly chunks: Buffer[] = [];
+  /** How much of the first chunk has been read. */
+  private offset = 0;
+  /** The start of the packet being read, and the length of what lies between that and its tag. */
+  private head: Buffer | undefined;
+  private bodyLength = 0;
+  private delayed: { readonly error: SshError; readonly untilBuffered: number } | undefined;
+
+  constructor(
+    private readonly peer: string,
+    private readonly log: Logger,
+  ) {}
+
+  use(opener: Opener): void {
+    this.opener = opener;
+  }
+
+  /** The chunk may be overwritten. */
+  push(chunk: Buffer): void {
+    if (chunk.length === 0) return;
+    this.chunks.push(chunk);
+    this.buffered += chunk.length;
+  }
+
+  /** The next payload, or undefined until more bytes come. */
+  next(): Buffer | undefined {
+    if (this.delayed) return this.failWhenDue();
+    const { opener } = this;
+    if (this.head === undefined) {
+      const headLength = opener.lengthApart ? 4 : opener.blockSize;
+      if (this.buffered < headLength) return undefined;
+      this.head = this.take(headLength);
+      const length = opener.readLength(this.head, this.sequence);
+      this.bodyLength = 4 + length - headLength;
+      if (length < 1 + MIN_PADDING || length > MAX_PACKET_BYTES || this.bodyLength % opener.blockSize !== 0) {
+        this.log.verbose(`Bad packet length ${length}.`);
+        return this.corrupted(`Bad packet length ${length} from ${this.peer}: Connection corrupted`, 0);
+      }
+    }
+    if (this.buffered < this.bodyLength + opener.tagLength) return undefined;
+    const plain = opener.open(this.head, this.take(this.bodyLength), this.take(opener.tagLength), this.sequence);
+    if (plain === undefined) {
+      const text = `Corrupted MAC on input from ${this.peer}: message authentication code incorrect`;
+      return this.corrupted(text, this.bodyLength + opener.tagLength);
+    }
+    const padding = plain[0] ?? 0;
+    if (padding < MIN_PADDING || padding > plain.length - 2) {
+      throw new SshError("EPROTOCOL", `Bad packet padding ${padding} from ${this.peer}: Connection corrupted`);
+    }
+    this.head = undefined;
+    this.sequence = (this.sequence + 1) >>> 0;
+    return plain.subarray(1, plain.length - padding);
+  }
+
+  /** Where the cipher needs it, every failure comes after the same number of bytes, whatever the length said. */
+  private corrupted(text: string, alreadyRead: number): undefined {
+    const untilBuffered = this.opener.failsLate ? MAX_PACKET_BYTES + this.opener.tagLength - alreadyRead : 0;
+    this.delayed = { error: new SshError("EPROTOCOL", text), untilBuffered };
+    return this.failWhenDue();
+  }
+
+  private failWhenDue(): undefined {
+    if (this.delayed && this.buffered >= this.delayed.untilBuffered) throw this.delayed.error;
+    return undefined;
+  }
+
+  /** A view where the bytes lie in one chunk, and otherwise a copy. */
+  private take(length: number): Buffer {
+    this.buffered -= length;
+    const first = this.chunks[0] ?? EMPTY;
+    if (this.offset + length <= first.length) {
+      const view = first.subarray(this.offset, (this.offset += length));
+      if (this.offset === first.length) {
+        this.chunks.shift();
+        this.offset = 0;
+      }
+      return view;
+    }
+    const joined = Buffer.allocUnsafe(length);
+    let filled = 0;
+    let spent = 0;
+    for (const chunk of this.chunks) {
+      const copied = chunk.copy(joined, filled, this.offset);
+      filled += copied;
+      this.offset += copied;
+      if (this.offset < chunk.length) break;
+      this.offset = 0;
+      spent++;
+    }
+    this.chunks.splice(0, spent);
+    return joined;
+  }
+}
