@@ -1,0 +1,159 @@
+// The decision on a host key, from what known_hosts says of the host's name and address.
+import { describeError, SshError } from "../base/errors.js";
+import { fingerprint } from "../keys/fingerprint.js";
+import { withoutCertificate } from "../keys/public-key.js";
+import { randomArt } from "../keys/random-art.js";
+import type { PublicKey } from "../keys/types.js";
+import { certificateFault } from "./host-certificate.js";
+import type { HostStore } from "./host-store.js";
+import { type HostRecords, isRecordable, type KeyEntry, place, type Verdict } from "./known-hosts.js";
+import { confirm, confirmFirstContact } from "./questions.js";
+import { refusal } from "./refusal.js";
+import { announceRestrictions, warnOfChangedKey, warnOfRevokedKey, warnOfSpoofing } from "./warnings.js";
+
+/**
+ * How far an accepted host is trusted. "updatable": the user vouched for this very key, so the host may announce
+ * others. "restricted": it failed the check, and StrictHostKeyChecking=no let it through.
+ */
+export type Standing = "updatable" | "accepted" | "restricted";
+
+export class HostCheck {
+  constructor(
+    private readonly store: HostStore,
+    private readonly matchesDns: boolean | undefined,
+  ) {}
+
+  /** Rejects if the host is not to be trusted. */
+  async run(presented: PublicKey): Promise<Standing> {
+    const { store } = this;
+    const { hostKeyAlias, hostName, port } = store.settings;
+    const named = await store.inFilesAndCommand({ reason: "HOSTNAME", name: store.name, key: presented });
+    // Entries from before ports were recorded, and most @cert-authority patterns, have the name alone.
+    const portless = hostKeyAlias === undefined && port !== 22 ? store.inFiles(hostName) : undefined;
+
+    if (presented.certificate) {
+      const standing = this.checkCertificate(presented, named, portless);
+      if (standing) return standing;
+      store.context.log.debug("No matching CA found. Retry with plain key");
+    }
+    const key = withoutCertificate(presented);
+    const host = named.judge(key);
+    const name = store.checkedAddress;
+    const byAddress = name && (await store.inFilesAndCommand({ reason: "ADDRESS", name, key: presented }));
+    const address = byAddress ? byAddress.judge(key) : undefined;
+
+    if (address?.status === "revoked") return this.revoked(key, address.entry);
+    if (host.status === "revoked") return this.revoked(key, host.entry);
+    if (host.status === "changed") return this.changed(key, host.entry, address);
+    if (address?.status === "changed") await this.addressDiffers(key, address.entry, host);
+    if (host.status !== "new") return this.known(key, host.entry, address);
+
+    const withoutPort = portless?.judge(key);
+    if (withoutPort?.status === "revoked") return this.revoked(key, withoutPort.entry);
+    if (withoutPort?.status !== "known") return this.firstContact(key, address);
+    this.noteMatch(key, hostName, withoutPort.entry);
+    return "accepted";
+  }
+
+  /** Undefined if no trusted authority vouches for the host, so that its plain key must be judged. */
+  private checkCertificate(key: PublicKey, named: HostRecords, portless?: HostRecords): Standing | undefined {
+    const { settings, context } = this.store;
+    const records = portless && named.judge(key).status === "new" ? portless : named;
+    const verdict = records.judge(key);
+    if (verdict.status === "revoked") return this.revoked(key, verdict.entry);
+    if (verdict.status !== "known" || !key.certificate) return undefined;
+    const principal = settings.hostKeyAlias ?? settings.hostName;
+    const fault = certificateFault(key.certificate, principal, settings.caSignatureAlgorithms);
+    if (fault !== undefined) {
+      context.log.error(`Certificate invalid: ${fault}`);
+      return undefined;
+    }
+    this.noteMatch(key, records.name, verdict.entry);
+    return "accepted";
+  }
+
+  private noteMatch(key: PublicKey, name: string, entry: KeyEntry): void {
+    const { visualHostKey, fingerprintHash: hash } = this.store.settings;
+    const { log } = this.store.context;
+    log.debug(`Host '${name}' is known and matches the ${key.label} host ${key.certificate ? "certificate" : "key"}.`);
+    log.debug(`Found ${key.certificate ? "CA key" : "key"} in ${place(entry)}`);
+    if (visualHostKey) log.info(`Host key fingerprint is ${fingerprint(key, hash)}\n${randomArt(key, hash)}`);
+  }
+
+  private async known(key: PublicKey, entry: KeyEntry, address: Verdict | undefined): Promise<Standing> {
+    const { store } = this;
+    this.noteMatch(key, store.name, entry);
+    const fromFile = store.isInUserFile(entry) || store.isInGlobalFile(entry);
+    if (store.checkedAddress !== undefined && address?.status === "new" && fromFile) {
+      await this.record(key, [store.checkedAddress], `the ${key.label} host key for IP address '${store.address}'`);
+    }
+    const usersOwn = store.isInUserFile(entry) && (address?.status !== "known" || store.isInUserFile(address.entry));
+    return usersOwn ? "updatable" : "accepted";
+  }
+
+  private async firstContact(key: PublicKey, address: Verdict | undefined): Promise<Standing> {
+    const { store } = this;
+    const { strictHostKeyChecking: strictness, userKnownHostsFile } = store.settings;
+    const { log } = store.context;
+    const unknown = `No ${key.label} host key is known for ${store.name}`;
+    if (strictness === "yes") throw refusal(log, `${unknown} and you have requested strict checking.`);
+    if (userKnownHostsFile.length === 0) throw refusal(log, `${unknown}, and UserKnownHostsFile is none.`);
+    if (!isRecordable(store.name)) throw refusal(log, `${unknown}, and known_hosts cannot hold such a name.`);
+    if (strictness === "ask" && !(await confirmFirstContact(store, key, this.matchesDns))) {
+      throw refusal(log, `${unknown}, and the one presented was not confirmed.`, "DEBUG1");
+    }
+    const names = [store.name];
+    if (store.checkedAddress !== undefined && address?.status === "new") names.push(store.checkedAddress);
+    await this.record(key, names, `'${names.join(",")}' (${key.label})`);
+    return strictness === "ask" ? "updatable" : "accepted";
+  }
+
+  /** A failure to write does not end the connection: the key has been accepted. */
+  private async record(key: PublicKey, names: string[], subject: string): Promise<void> {
+    const [path] = this.store.settings.userKnownHostsFile;
+    const { log } = this.store.context;
+    if (path === undefined) return;
+    try {
+      await this.store.add(path, [{ names, key }]);
+      log.info(`Warning: Permanently added ${subject} to the list of known hosts.`);
+    } catch (error) {
+      log.info(`Failed to add the host to the list of known hosts (${path}): ${describeError(error)}`);
+    }
+  }
+
+  private async addressDiffers(key: PublicKey, offending: KeyEntry, host: Verdict): Promise<void> {
+    const { name, address, settings, context } = this.store;
+    const warning = [
+      `Warning: the ${key.label} host key for '${name}' differs from the key for the IP address '${address}'`,
+      `Offending key for IP in ${place(offending)}`,
+      ...(host.status === "known" ? [`Matching host key in ${place(host.entry)}`] : []),
+    ].join("\n");
+    if (settings.strictHostKeyChecking === "no") return context.log.info(warning);
+    if (settings.strictHostKeyChecking !== "ask") throw refusal(context.log, warning);
+    if (await confirm(this.store, `${warning}\nAre you sure you want to continue connecting (yes/no)? `)) return;
+    throw refusal(context.log, warning, "DEBUG1");
+  }
+
+  private changed(key: PublicKey, entry: KeyEntry, address: Verdict | undefined): Standing {
+    const addressAgrees = address?.status === "changed" && address.entry.key.blob.equals(entry.key.blob);
+    if (address && !addressAgrees) warnOfSpoofing(this.store, address);
+    warnOfChangedKey(this.store, key, entry);
+    return this.goOnRestricted(`Host key for ${this.store.name} has changed`);
+  }
+
+  private revoked(key: PublicKey, entry: KeyEntry): Standing {
+    warnOfRevokedKey(this.store, key, entry);
+    return this.goOnRestricted(`${key.label} host key for ${this.store.name} was revoked`);
+  }
+
+  private goOnRestricted(finding: string): Standing {
+    const { settings, context } = this.store;
+    if (settings.strictHostKeyChecking !== "no") {
+      throw refusal(context.log, `${finding} and you have requested strict checking.`);
+    }
+    if (announceRestrictions(settings, context.log) && settings.exitOnForwardFailure) {
+      throw new SshError("EHOSTKEY", "Error: forwarding disabled due to host key check failure");
+    }
+    return "restricted";
+  }
+}

@@ -1,0 +1,122 @@
+import type { Context } from "../base/context.js";
+import { describeError, SshError } from "../base/errors.js";
+import { printableLine } from "../base/printable.js";
+import type { Settings } from "../config/settings.js";
+import { fingerprint } from "../keys/fingerprint.js";
+import { withoutCertificate } from "../keys/public-key.js";
+import { keyTypeOf, plainAlgorithm } from "../keys/signature.js";
+import type { PublicKey } from "../keys/types.js";
+import type { Reader } from "../wire/reader.js";
+import { HostCheck, type Standing } from "./host-check.js";
+import { learnAnnouncedKeys, type ProvingSession } from "./host-key-update.js";
+import { HostStore } from "./host-store.js";
+import { refusal } from "./refusal.js";
+import { warnOfDnsMismatch } from "./warnings.js";
+
+/** Decides whether one connection's host is the one that the user means. */
+export interface HostTrust {
+  /** The host key algorithms to offer, in order. */
+  readonly algorithms: string[];
+  /** Rejects unless the key is trusted. Once one is, no other will be. */
+  verify(key: PublicKey): Promise<void>;
+  /** A changed or revoked key was let through: send no password and forward nothing. */
+  readonly restricted: boolean;
+  /** Takes a hostkeys-00@openssh.com request. Never rejects, and is done at once if there is nothing to learn. */
+  learnHostKeys(fields: Reader, session: ProvingSession): Promise<void>;
+}
+
+/** `peer.address` is the address that was dialled; there is none behind a proxy. */
+export async function openHostTrust(
+  settings: Settings,
+  context: Context,
+  peer: { readonly address?: string },
+): Promise<HostTrust> {
+  const store = new HostStore(settings, context, peer.address);
+  let trusted: { key: PublicKey; standing: Standing } | undefined;
+  let hasAnnounced = false;
+  return {
+    algorithms: await orderAlgorithms(store),
+    get restricted() {
+      return trusted?.standing === "restricted";
+    },
+    async verify(key) {
+      trusted ??= { key, standing: await decide(store, key) };
+      if (!trusted.key.blob.equals(key.blob)) throw refusal(context.log, "The host key changed during the connection.");
+    },
+    async learnHostKeys(fields, session) {
+      if (hasAnnounced || settings.updateHostKeys === "no" || trusted?.standing !== "updatable") return;
+      hasAnnounced = true;
+      try {
+        await learnAnnouncedKeys(store, trusted.key, fields, session);
+      } catch (error) {
+        const ended = error instanceof SshError && error.code === "ECLOSED";
+        context.log.write(ended ? "DEBUG1" : "ERROR", `Host keys were not updated: ${describeError(error)}`);
+      }
+    },
+  };
+}
+
+/** Puts first the algorithms whose keys can be checked, so that the host does not pick one that looks changed. */
+async function orderAlgorithms(store: HostStore): Promise<string[]> {
+  const algorithms = [...store.settings.hostKeyAlgorithms];
+  if (!store.settings.hostKeyOrderIsDefault) return algorithms;
+  const records = await store.inFilesAndCommand({ reason: "ORDER", name: store.name });
+  const hasKeyFor = (algorithm: string): boolean => {
+    const type = keyTypeOf(plainAlgorithm(algorithm));
+    const types = [type, plainAlgorithm(algorithm)];
+    return records.has((entry) => types.includes(entry.type) && !entry.marker);
+  };
+  if (hasKeyFor(algorithms[0] ?? "")) return algorithms;
+  const hasAuthority = records.has(({ marker }) => marker === "cert-authority");
+  const first = algorithms.filter((name) => (hasAuthority && name !== plainAlgorithm(name)) || hasKeyFor(name));
+  return [...new Set([...first, ...algorithms])];
+}
+
+async function decide(store: HostStore, key: PublicKey): Promise<Standing> {
+  const { settings, context } = store;
+  if (context.log.shows("DEBUG1")) context.log.debug(describeHostKey(key, settings));
+  if (key.plainType === "ssh-rsa" && key.bits < settings.requiredRsaSize) {
+    const sizes = `${key.bits} bits, and RequiredRSASize is ${settings.requiredRsaSize}`;
+    throw new SshError("EHOSTKEY", `Bad server host key: Invalid key length (${sizes})`);
+  }
+  if (settings.revokedHostKeys !== undefined) await refuseIfRevoked(store, settings.revokedHostKeys, key);
+
+  let matchesDns: boolean | undefined;
+  if (settings.verifyHostKeyDns !== "no") {
+    const { checkSshfp } = await import("./sshfp.js");
+    const { finding, validated } = await checkSshfp(settings.hostName, key, context);
+    matchesDns = finding === "match";
+    if (finding === "mismatch") warnOfDnsMismatch(store, withoutCertificate(key));
+    if (matchesDns && validated && settings.verifyHostKeyDns === "yes" && !isMarkedRevoked(store, key)) {
+      return "accepted";
+    }
+  }
+  if (settings.noHostAuthenticationForLocalhost && store.isLoopback && settings.hostKeyAlias === undefined) {
+    context.log.debug("The host is on loopback, so any key is accepted");
+    return "accepted";
+  }
+  return new HostCheck(store, matchesDns).run(key);
+}
+
+function isMarkedRevoked(store: HostStore, key: PublicKey): boolean {
+  return [store.name, store.settings.hostName].some((name) => store.inFiles(name).revocationOf(key));
+}
+
+async function refuseIfRevoked({ settings, context }: HostStore, path: string, key: PublicKey): Promise<void> {
+  const { isRevokedByFile } = await import("./revoked-keys.js");
+  const name = `${key.label} ${fingerprint(key, settings.fingerprintHash)}`;
+  let revoked: boolean;
+  try {
+    revoked = isRevokedByFile(path, key);
+  } catch (error) {
+    throw refusal(context.log, `Error checking host key ${name} in revoked keys file ${path}: ${describeError(error)}`);
+  }
+  if (revoked) throw refusal(context.log, `Host key ${name} revoked by file ${path}`);
+}
+
+function describeHostKey(key: PublicKey, { fingerprintHash }: Settings): string {
+  const name = (each: PublicKey): string => `${each.type} ${fingerprint(each, fingerprintHash)}`;
+  if (!key.certificate) return `Server host key: ${name(key)}`;
+  const { serial, keyId, authority } = key.certificate;
+  return `Server host certificate: ${name(key)}, serial ${serial} ID "${printableLine(keyId)}" CA ${name(authority)}`;
+}

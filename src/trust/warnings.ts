@@ -1,0 +1,82 @@
+// What the user is told of a key that is not the expected one. The headlines, and the lines that start with
+// "Offending", are matched by other programs.
+import type { Logger } from "../base/logger.js";
+import { shellQuote } from "../base/shell.js";
+import type { Settings } from "../config/settings.js";
+import { fingerprint } from "../keys/fingerprint.js";
+import type { PublicKey } from "../keys/types.js";
+import type { HostStore } from "./host-store.js";
+import { type KeyEntry, place, type Verdict } from "./known-hosts.js";
+
+function warn(log: Logger, headline: string, lines: readonly string[]): void {
+  const rule = "@".repeat(59);
+  for (const line of [rule, `@    ${`WARNING: ${headline}`.padEnd(53)}@`, rule, ...lines]) log.error(line);
+}
+
+function describeKey(key: PublicKey, settings: Settings): string {
+  return `${key.label} key ${fingerprint(key, settings.fingerprintHash)}`;
+}
+
+function warnOfChange({ settings, context, name }: HostStore, key: PublicKey, advice: readonly string[]): void {
+  warn(context.log, "REMOTE HOST IDENTIFICATION HAS CHANGED!", [
+    `${name} presented the ${describeKey(key, settings)},`,
+    "which is not the key on record. Either the host has a new key, or another",
+    "machine is posing as it to intercept this connection. Check the fingerprint",
+    "with the host's administrator before you trust it.",
+    ...advice,
+  ]);
+}
+
+export function warnOfChangedKey(store: HostStore, key: PublicKey, entry: KeyEntry): void {
+  const inFile = store.isInUserFile(entry) || store.isInGlobalFile(entry);
+  const removal = ["  remove with:", `  ssh-keygen -f ${shellQuote(entry.file)} -R ${shellQuote(store.name)}`];
+  warnOfChange(store, key, [`Offending ${entry.key.label} key in ${place(entry)}`, ...(inFile ? removal : [])]);
+}
+
+export function warnOfDnsMismatch(store: HostStore, key: PublicKey): void {
+  warnOfChange(store, key, [`The record is in DNS: if the key is right, update SSHFP for ${store.settings.hostName}.`]);
+}
+
+export function warnOfRevokedKey({ settings, context, name }: HostStore, key: PublicKey, entry: KeyEntry): void {
+  const revoked = entry.key.plainBlob.equals(key.plainBlob) ? "which" : "whose certificate authority";
+  warn(context.log, "REVOKED HOST KEY DETECTED!", [
+    `${name} presented the ${describeKey(key, settings)},`,
+    `${revoked} is revoked in ${place(entry)}.`,
+    "Whoever took the key may be posing as this host.",
+  ]);
+}
+
+/** For a host whose key has changed, and whose address does not tell the same story. */
+export function warnOfSpoofing({ context, name, checkedAddress }: HostStore, address: Verdict): void {
+  const finding = {
+    new: "has no key on record",
+    known: "is on record with the key that was presented",
+    changed: "is on record with yet another key",
+    revoked: "has this key revoked",
+  }[address.status];
+  warn(context.log, "POSSIBLE DNS SPOOFING DETECTED!", [
+    `The key of ${name} has changed, and its address, ${checkedAddress}, ${finding}.`,
+    "The name may now lead to another machine.",
+    ...(address.status === "new" ? [] : [`Offending key for IP in ${place(address.entry)}`]),
+  ]);
+}
+
+/** Says what a connection to a host that failed its check goes without. True if that includes forwarding. */
+export function announceRestrictions(settings: Settings, log: Logger): boolean {
+  const forwarding = {
+    "Agent forwarding": settings.forwardAgent !== undefined,
+    "X11 forwarding": settings.forwardX11,
+    "Port forwarding": settings.forwards.length > 0,
+    "Tunnel forwarding": settings.tunnel !== "no",
+  };
+  const features = {
+    "Password authentication": settings.passwordAuthentication,
+    "Keyboard-interactive authentication": settings.kbdInteractiveAuthentication,
+    ...forwarding,
+    UpdateHostKeys: settings.updateHostKeys !== "no",
+  };
+  for (const [feature, wanted] of Object.entries(features)) {
+    if (wanted) log.error(`${feature} is disabled, as this host may be an impostor.`);
+  }
+  return Object.values(forwarding).includes(true);
+}
