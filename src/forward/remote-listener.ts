@@ -1,0 +1,123 @@
+// Listeners on the server (RFC 4254 §7.1, and OpenSSH's streamlocal extension).
+import { SshError } from "../base/errors.js";
+import type { Logger } from "../base/logger.js";
+import { printableLine } from "../base/printable.js";
+import type { Endpoint } from "../config/settings.js";
+import type { Connection, IncomingOpen } from "../connection/connection.js";
+import { OPEN_FAILURE } from "../wire/messages.js";
+import type { Reader } from "../wire/reader.js";
+import { Writer } from "../wire/writer.js";
+import { type Address, type Destination, sameEndpoint } from "./endpoint.js";
+
+/** A connection that the server took. Accept or reject it, now or later. */
+export interface RemoteOpen extends IncomingOpen {
+  /** Where it came from, in the server's words; absent for a Unix socket. */
+  readonly origin?: Address;
+}
+
+export interface RemoteListener {
+  /** The port that the server bound; undefined for a Unix socket. */
+  readonly port?: number;
+  /** Further connections are refused at once. Resolves when the server has answered or gone. */
+  close(): Promise<void>;
+}
+
+interface Route {
+  /** Its port is 0 until the server has chosen one. */
+  address: Destination;
+  readonly onOpen: (open: RemoteOpen) => void;
+}
+
+/** Gives each channel that the server opens to the listener that was asked for, and refuses all others. */
+class Router {
+  readonly routes = new Set<Route>();
+
+  constructor(
+    connection: Connection,
+    private readonly log: Logger,
+  ) {
+    connection.onChannelOpen("forwarded-tcpip", (fields, open) => {
+      const [address, origin] = [readAddress(fields), readAddress(fields)];
+      const deliver = (): void => this.deliver(address, { ...open, origin });
+      // The reply that names a chosen port may have come in the same read, and still be on its way to us.
+      if (this.find(address) || !this.find({ ...address, port: 0 })) deliver();
+      else setImmediate(deliver);
+    });
+    connection.onChannelOpen("forwarded-streamlocal@openssh.com", (fields, open) =>
+      this.deliver({ path: fields.text() }, open),
+    );
+  }
+
+  private find(address: Destination): Route | undefined {
+    for (const route of this.routes) if (sameEndpoint(route.address, address)) return route;
+    return undefined;
+  }
+
+  private deliver(address: Destination, open: RemoteOpen): void {
+    const route = choosesPort(address) ? undefined : this.find(address);
+    if (route) return route.onOpen(open);
+    const what =
+      "path" in address ? `path ${printableLine(address.path.slice(0, 100))}` : `listen_port ${address.port}`;
+    this.log.error(`WARNING: Server requests forwarding for unknown ${what}`);
+    open.reject(OPEN_FAILURE.PROHIBITED, "open failed");
+  }
+}
+
+// A connection has one handler for each type of channel, which all its listeners must share.
+const routers = new WeakMap<Connection, Router>();
+
+/** Asks the server to listen. With no host it listens on its loopback; with "" or "*", on every address it allows. */
+export async function listenRemote(
+  connection: Connection,
+  endpoint: Endpoint,
+  onOpen: (open: RemoteOpen) => void,
+  log: Logger,
+): Promise<RemoteListener> {
+  const router = routers.get(connection) ?? new Router(connection, log);
+  routers.set(connection, router);
+  const route: Route = { address: bindAddress(endpoint), onOpen };
+  const name = "path" in endpoint ? "streamlocal-forward@openssh.com" : "tcpip-forward";
+  router.routes.add(route);
+  try {
+    const reply = await connection.request(name, encode(route.address));
+    if (reply === undefined) throw refused(endpoint);
+    if (choosesPort(route.address)) {
+      const port = reply.remaining >= 4 ? reply.uint32() : 0;
+      if (port === 0 || port > 0xffff) throw refused(endpoint);
+      route.address = { ...route.address, port };
+    }
+  } catch (error) {
+    router.routes.delete(route);
+    throw error;
+  }
+  return {
+    port: "port" in route.address ? route.address.port : undefined,
+    async close() {
+      if (!router.routes.delete(route)) return;
+      await connection.request(`cancel-${name}`, encode(route.address)).catch(() => undefined);
+    },
+  };
+}
+
+function bindAddress(endpoint: Endpoint): Destination {
+  if ("path" in endpoint) return endpoint;
+  return { host: endpoint.host === "*" ? "" : (endpoint.host ?? "localhost"), port: endpoint.port };
+}
+
+function choosesPort(address: Destination): boolean {
+  return "port" in address && address.port === 0;
+}
+
+function encode(address: Destination): Buffer {
+  const fields = new Writer();
+  return ("path" in address ? fields.string(address.path) : fields.string(address.host).uint32(address.port)).finish();
+}
+
+function readAddress(fields: Reader): Address {
+  return { host: fields.text(), port: fields.uint32() };
+}
+
+function refused(endpoint: Endpoint): SshError {
+  const where = "path" in endpoint ? `path ${endpoint.path}` : `port ${endpoint.port}`;
+  return new SshError("EFORWARD", `remote port forwarding failed for listen ${where}`);
+}

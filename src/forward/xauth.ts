@@ -1,0 +1,59 @@
+import { execFile } from "node:child_process";
+import { mkdtempSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import type { Context } from "../base/context.js";
+import { describeError } from "../base/errors.js";
+import type { Settings } from "../config/settings.js";
+
+export const MAGIC_COOKIE = "MIT-MAGIC-COOKIE-1";
+/** The X server keeps an untrusted cookie this much longer than we accept it, so that our refusal comes first. */
+const TIMEOUT_SLACK_SECONDS = 60;
+const LONGEST_TIMEOUT_SECONDS = 2 ** 32 - 1;
+
+export interface Authority {
+  readonly protocol: string;
+  readonly cookie: Buffer;
+}
+
+/** The cookie to open `display` with: the user's own if trusted, otherwise a new one of limited rights. */
+export async function findAuthority(
+  display: string,
+  settings: Pick<Settings, "xAuthLocation" | "forwardX11Trusted" | "forwardX11Timeout">,
+  { env, log }: Context,
+  signal: AbortSignal,
+): Promise<Authority | undefined> {
+  const { xAuthLocation: program, forwardX11Timeout: timeout } = settings;
+  if (program === undefined) return undefined;
+  const xauth = (...words: string[]): Promise<string | undefined> =>
+    new Promise((resolve) => {
+      log.debug2(`xauth command: ${program} ${words.join(" ")}`);
+      const child = execFile(program, words, { env, signal }, (error, output) => {
+        if (error !== null) log.debug(`${program} failed: ${describeError(error).trim()}`);
+        resolve(error === null ? output : undefined);
+      });
+      child.stdin?.destroy();
+    });
+  if (settings.forwardX11Trusted) return firstAuthority(await xauth("list", display));
+
+  let folder: string;
+  try {
+    folder = mkdtempSync(join(env.TMPDIR || "/tmp", "tssh-"));
+  } catch (error) {
+    log.error(`Cannot make a folder for the X11 cookie: ${describeError(error)}`);
+    return undefined;
+  }
+  try {
+    const file = ["-f", join(folder, "xauthfile")];
+    const seconds = timeout === 0 ? 0 : Math.min(timeout + TIMEOUT_SLACK_SECONDS, LONGEST_TIMEOUT_SECONDS);
+    const made = await xauth(...file, "generate", display, MAGIC_COOKIE, "untrusted", "timeout", String(seconds));
+    return made === undefined ? undefined : firstAuthority(await xauth(...file, "list", display));
+  } finally {
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+/** Each line of `xauth list` is a display, a protocol and a cookie in hex. */
+function firstAuthority(listing = ""): Authority | undefined {
+  const [, protocol, hex] = /^\S+[ \t]+(\S+)[ \t]+((?:[0-9a-f]{2})+)\s/i.exec(listing) ?? [];
+  return protocol === undefined || hex === undefined ? undefined : { protocol, cookie: Buffer.from(hex, "hex") };
+}
