@@ -80,6 +80,11 @@ export class Channel {
     return !this.ended;
   }
 
+  /** The largest chunk that `write` would send now and in one piece, as a datagram must be. */
+  get room(): number {
+    return this.queue.empty && this.eof === "no" && this.closing === "no" ? this.queue.room : 0;
+  }
+
   attach(handler: ChannelHandler): void {
     this.handler = handler;
     const held = this.early;

@@ -53,6 +53,7 @@ export class Connection {
   private timeouts: Settings["channelTimeout"] = [];
   private unansweredOpens = 0;
   private nextId = 0;
+  private lastBusy = now();
   private failure: Error | undefined;
 
   /** Packets that the transport holds may be delivered as soon as the caller yields, but not before. */
@@ -68,6 +69,7 @@ export class Connection {
       inactivity: new IdleTimer(),
       ended: (channel) => {
         this.live.delete(channel);
+        this.lastBusy = now();
         this.announceIdle();
       },
       fail: (error) => this.fail(error),
@@ -93,6 +95,11 @@ export class Connection {
 
   get channels(): readonly Channel[] {
     return [...this.live];
+  }
+
+  /** When the last channel ended, on the clock of `now`. Undefined while one is open or being opened. */
+  get idleSince(): number | undefined {
+    return this.live.size > 0 || this.opening.size > 0 ? undefined : this.lastBusy;
   }
 
   openChannel(
@@ -294,7 +301,7 @@ export class Connection {
   }
 
   private announceIdle(): void {
-    if (this.live.size > 0 || this.opening.size > 0) return;
+    if (this.idleSince === undefined) return;
     const waiters = this.idleWaiters;
     this.idleWaiters = [];
     for (const resolve of waiters) resolve();

@@ -27,6 +27,11 @@ export class SendQueue {
     return this.chunks.length === 0;
   }
 
+  /** The most bytes that would leave now, in one packet. */
+  get room(): number {
+    return this.outlet.congested ? 0 : Math.min(this.window, this.peer.maxPacket, MAX_DATA);
+  }
+
   /** `kind` marks extended data. */
   push(data: Buffer, kind?: number): void {
     if (data.length > 0) this.chunks.push({ data, kind });
@@ -37,9 +42,8 @@ export class SendQueue {
   }
 
   flush(): void {
-    const largest = Math.min(this.peer.maxPacket, MAX_DATA);
-    for (let next = this.chunks[0]; next && this.window > 0 && !this.outlet.congested; next = this.chunks[0]) {
-      const length = Math.min(next.data.length, this.window, largest);
+    for (let next = this.chunks[0]; next && this.room > 0; next = this.chunks[0]) {
+      const length = Math.min(next.data.length, this.room);
       let body = next.data;
       if (length === body.length) this.chunks.shift();
       else {
