@@ -1,0 +1,84 @@
+import { abortable, throwIfAborted } from "../base/abort.js";
+import type { Context } from "../base/context.js";
+import type { Settings } from "../config/settings.js";
+import { Connection } from "../connection/connection.js";
+import { sendGreeting } from "../transport/greeting.js";
+import type { ConnectOptions, Link } from "./link.js";
+import type { Route } from "./route.js";
+
+export type { ConnectOptions, Link } from "./link.js";
+
+/** Uses the master at ControlPath if there is one, and dials otherwise. */
+export function connect(settings: Settings, context: Context, options: ConnectOptions = {}): Promise<Link> {
+  return reach(settings, context, options, []);
+}
+
+/** Makes a connection of its own, whatever is at ControlPath. */
+export function dial(settings: Settings, context: Context, options: ConnectOptions = {}): Promise<Link> {
+  return dialThrough(settings, context, options, []);
+}
+
+/** `onward` holds the hosts that wait for this one as their jump host. */
+async function reach(
+  settings: Settings,
+  context: Context,
+  options: ConnectOptions,
+  onward: readonly Settings[],
+): Promise<Link> {
+  return (await throughMaster(settings, context)) ?? dialThrough(settings, context, options, onward);
+}
+
+async function throughMaster(settings: Settings, context: Context): Promise<Link | undefined> {
+  const { controlPath, controlMaster } = settings;
+  if (controlPath === undefined || controlMaster === "yes" || controlMaster === "ask") return undefined;
+  const { openControl } = await import("../mux/client.js");
+  const control = await openControl(controlPath, context, { timeout: settings.connectTimeout });
+  if (control === undefined) return undefined;
+  try {
+    const connection = new Connection(await abortable(control.proxy(), context.signal), context);
+    connection.setChannelTimeouts(settings.channelTimeout);
+    return { connection, settings, controlPath, restricted: false, close: () => connection.close() };
+  } catch (error) {
+    control.close();
+    throw error;
+  }
+}
+
+async function dialThrough(
+  settings: Settings,
+  context: Context,
+  options: ConnectOptions,
+  onward: readonly Settings[],
+): Promise<Link> {
+  throwIfAborted(context.signal);
+  // The cryptography loads once the first packet has left, while it is in flight.
+  const loading = new Promise(setImmediate).then(() => import("./secure-link.js"));
+  const route = await openRoute(settings, context, options, onward);
+  try {
+    sendGreeting(route.stream, settings);
+    return await (await loading).secureLink(route, settings, context, options);
+  } catch (error) {
+    route.stream.destroy();
+    await route.close?.();
+    throw error;
+  }
+}
+
+async function openRoute(
+  settings: Settings,
+  context: Context,
+  options: ConnectOptions,
+  onward: readonly Settings[],
+): Promise<Route> {
+  if (settings.proxyJump.length > 0) {
+    const { jumpHostOf, routeThrough } = await import("./jump.js");
+    const waiting = [...onward, settings];
+    const hop = await jumpHostOf(waiting, context, options);
+    const ordinary = (): Promise<Link> => reach(hop, context, options, waiting);
+    return routeThrough(await (options.reachJumpHost?.(hop, ordinary) ?? ordinary()), settings, context);
+  }
+  if (settings.proxyCommand !== undefined) {
+    return (await import("./proxy-command.js")).runProxyCommand(settings.proxyCommand, settings, context);
+  }
+  return (await import("./tcp.js")).dialTcp(settings, context);
+}

@@ -1,0 +1,26 @@
+import type { Settings } from "../config/settings.js";
+import type { Connection } from "../connection/connection.js";
+import type { SecureTransport } from "../transport/secure-transport.js";
+
+/** A connection that is ready for channels. */
+export interface Link {
+  readonly connection: Connection;
+  readonly settings: Settings;
+  /** Absent when a ControlMaster carries the connection. */
+  readonly secure?: SecureTransport;
+  /** Set when one does. */
+  readonly controlPath?: string;
+  /** A changed host key was let through, so nothing may be forwarded. */
+  readonly restricted: boolean;
+  /** Finishes an update of known_hosts, then closes the connection and the jump hosts or proxy under it. */
+  close(): Promise<void>;
+}
+
+export interface ConnectOptions {
+  /** The file of `-F`, which jump hosts are looked up in too. */
+  readonly configFile?: string;
+  /** Picks the first value of IPQoS, not the second. */
+  readonly interactive?: boolean;
+  /** Reaches a jump host in the caller's own way, so that it can be shared. `dial` is the ordinary way. */
+  readonly reachJumpHost?: (settings: Settings, dial: () => Promise<Link>) => Promise<Link>;
+}

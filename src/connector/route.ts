@@ -1,0 +1,11 @@
+import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
+
+/** A stream of bytes to the server, however it was come by. */
+export interface Route {
+  readonly stream: Duplex;
+  /** Set when the stream is a TCP connection of our own. */
+  readonly tcp?: { readonly socket: Socket; readonly address: string };
+  /** Frees what lies under the stream. */
+  readonly close?: () => Promise<void>;
+}

@@ -1,0 +1,106 @@
+import { type Socket, connect, isIPv4, isIPv6 } from "node:net";
+import { abortable, onAbort } from "../base/abort.js";
+import type { Context } from "../base/context.js";
+import { AbortError, SshError, describeError, errorCode } from "../base/errors.js";
+import { sleep, startTimer } from "../base/time.js";
+import type { Settings } from "../config/settings.js";
+import type { Route } from "./route.js";
+
+interface Address {
+  readonly address: string;
+  readonly family: number;
+}
+
+const FAMILY = { any: 0, inet: 4, inet6: 6 } as const;
+const PAUSE_BETWEEN_ATTEMPTS_MS = 1000;
+
+// The C library's words for these, which scripts match.
+const LOOKUP_FAILURES: Partial<Record<string, string>> = {
+  ENOTFOUND: "Name or service not known",
+  EAI_AGAIN: "Temporary failure in name resolution",
+  EAI_ADDRFAMILY: "Address family for hostname not supported",
+};
+
+/** Tries every address of the host in turn, ConnectionAttempts times over. */
+export async function dialTcp(settings: Settings, context: Context): Promise<Route> {
+  const { hostName, port } = settings;
+  const addresses = await lookUp(hostName, FAMILY[settings.addressFamily], context.signal);
+  let cause: unknown;
+  for (let attempt = 0; attempt < settings.connectionAttempts; attempt++) {
+    if (attempt > 0) await sleep(PAUSE_BETWEEN_ATTEMPTS_MS, context.signal);
+    for (const { address, family } of addresses) {
+      context.log.debug(`Connecting to ${hostName} [${address}] port ${port}.`);
+      try {
+        const socket = await connectOnce(address, await sourceAddress(family, settings, context), settings, context);
+        context.log.debug("Connection established.");
+        return { stream: socket, tcp: { socket, address } };
+      } catch (error) {
+        if (error instanceof AbortError) throw error;
+        context.log.debug(`connect to address ${address} port ${port}: ${describeError(error)}`);
+        cause = error;
+      }
+    }
+  }
+  const code = errorCode(cause) === "ETIMEDOUT" ? "ETIMEDOUT" : "ECONNECT";
+  throw new SshError(code, `ssh: connect to host ${hostName} port ${port}: ${describeError(cause)}`, { cause });
+}
+
+async function lookUp(name: string, family: number, signal: AbortSignal | undefined): Promise<Address[]> {
+  try {
+    const literal = isIPv4(name) ? 4 : name.includes(":") && isIPv6(name) ? 6 : 0;
+    if (literal === 0) {
+      const { lookup } = await import("node:dns/promises");
+      return await abortable(lookup(name, { all: true, family, verbatim: true }), signal);
+    }
+    if (family === 0 || family === literal) return [{ address: name, family: literal }];
+    throw Object.assign(new Error(name), { code: "EAI_ADDRFAMILY" });
+  } catch (cause) {
+    if (cause instanceof AbortError) throw cause;
+    const why = LOOKUP_FAILURES[errorCode(cause) ?? ""] ?? describeError(cause);
+    throw new SshError("ENOTFOUND", `ssh: Could not resolve hostname ${name}: ${why}`, { cause });
+  }
+}
+
+/** BindAddress, or else an address of BindInterface. */
+async function sourceAddress(family: number, settings: Settings, context: Context): Promise<string | undefined> {
+  const { bindAddress, bindInterface } = settings;
+  if (bindAddress !== undefined) {
+    try {
+      return (await lookUp(bindAddress, family, context.signal))[0]?.address;
+    } catch (cause) {
+      if (cause instanceof AbortError) throw cause;
+      throw new SshError("ECONNECT", `BindAddress ${bindAddress} has no IPv${family} address`, { cause });
+    }
+  }
+  if (bindInterface === undefined) return undefined;
+  const { networkInterfaces } = await import("node:os");
+  const own = (networkInterfaces()[bindInterface] ?? []).filter((each) => each.family === `IPv${family}`);
+  // Loopback and link-local addresses reach the least, so they come last.
+  const best = own.find((each) => !each.internal && !each.scopeid) ?? own[0];
+  if (best === undefined) throw new SshError("ECONNECT", `BindInterface ${bindInterface} has no IPv${family} address`);
+  return best.scopeid ? `${best.address}%${bindInterface}` : best.address;
+}
+
+function connectOnce(
+  host: string,
+  localAddress: string | undefined,
+  settings: Settings,
+  context: Context,
+): Promise<Socket> {
+  return new Promise((resolve, reject) => {
+    const { port, tcpKeepAlive: keepAlive, connectTimeout } = settings;
+    const socket = connect({ host, port, localAddress, keepAlive, noDelay: true });
+    const giveUp = (error: Error): void => void socket.destroy(error);
+    const timedOut = (): void => giveUp(new SshError("ETIMEDOUT", "Connection timed out"));
+    const timer = connectTimeout ? startTimer(timedOut, connectTimeout * 1000) : undefined;
+    const stopWatching = onAbort(context.signal, giveUp);
+    const settle = (error?: Error): void => {
+      clearTimeout(timer);
+      stopWatching();
+      if (error === undefined) resolve(socket);
+      else if ((error as NodeJS.ErrnoException).syscall !== "bind") reject(error);
+      else reject(new SshError("ECONNECT", `bind ${localAddress}: ${describeError(error)}`, { cause: error }));
+    };
+    socket.once("error", settle).once("connect", settle);
+  });
+}
