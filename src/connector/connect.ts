@@ -72,9 +72,8 @@ async function openRoute(
 ): Promise<Route> {
   if (settings.proxyJump.length > 0) {
     const { jumpHostOf, routeThrough } = await import("./jump.js");
-    const waiting = [...onward, settings];
-    const hop = await jumpHostOf(waiting, context, options);
-    const ordinary = (): Promise<Link> => reach(hop, context, options, waiting);
+    const hop = await jumpHostOf(settings, onward, context, options);
+    const ordinary = (): Promise<Link> => reach(hop, context, options, [...onward, settings]);
     return routeThrough(await (options.reachJumpHost?.(hop, ordinary) ?? ordinary()), settings, context);
   }
   if (settings.proxyCommand !== undefined) {

@@ -1,0 +1,67 @@
+// ProxyJump, inside one process: the next host is reached over a channel of the connection to the one before.
+import type { Context } from "../base/context.js";
+import { AbortError, SshError, describeError } from "../base/errors.js";
+import { startTimer } from "../base/time.js";
+import { resolveJumpHost } from "../config/resolve.js";
+import type { Settings } from "../config/settings.js";
+import type { Channel } from "../connection/channel.js";
+import { ChannelStream } from "../connection/channel-stream.js";
+import { openDirect } from "../forward/direct.js";
+import type { ConnectOptions, Link } from "./link.js";
+import type { Route } from "./route.js";
+
+/** Ends a loop whose names differ each time round, as `ProxyJump via-%h` under `Host *` makes. */
+const MAX_JUMPS = 32;
+
+/** The settings of the jump host next to `settings`. `onward` holds the hosts that wait for that one in turn. */
+export async function jumpHostOf(
+  settings: Settings,
+  onward: readonly Settings[],
+  context: Context,
+  options: ConnectOptions,
+): Promise<Settings> {
+  const hop = await resolveJumpHost(settings, options.configFile, context);
+  const waiting = [...onward, settings];
+  if (waiting.some((each) => routeKey(each) === routeKey(hop))) {
+    const chain = [...waiting, hop].map(({ host }) => host).join(" -> ");
+    throw new SshError("ECONFIG", `jumphost loop via ${hop.host} (${chain})`);
+  }
+  if (waiting.length > MAX_JUMPS) {
+    throw new SshError("ECONFIG", `jumphost loop via ${hop.host}: more than ${MAX_JUMPS} jumps`);
+  }
+  return hop;
+}
+
+/** A host may be passed twice. Only reaching it by the same way twice is a loop. */
+function routeKey({ user, hostName, port, proxyJump }: Settings): string {
+  return JSON.stringify([user, hostName, port, proxyJump]);
+}
+
+/** Has the jump host connect to the host. The route owns the jump host's link from here on. */
+export async function routeThrough(hop: Link, settings: Settings, context: Context): Promise<Route> {
+  try {
+    return { stream: new ChannelStream(await openChannel(hop, settings, context)), close: () => hop.close() };
+  } catch (cause) {
+    await hop.close();
+    if (cause instanceof AbortError) throw cause;
+    const code = cause instanceof SshError && cause.code === "ETIMEDOUT" ? "ETIMEDOUT" : "ECONNECT";
+    const what = `connect to host ${settings.hostName} port ${settings.port} through ${hop.settings.host}`;
+    throw new SshError(code, `ssh: ${what}: ${describeError(cause)}`, { cause });
+  }
+}
+
+function openChannel(hop: Link, settings: Settings, { log, signal }: Context): Promise<Channel> {
+  const { hostName: host, port, connectTimeout } = settings;
+  if (hop.restricted) throw new SshError("EHOSTKEY", "forwarding is disabled, as its host key has changed");
+  log.debug(`Connecting to ${host} port ${port} through ${hop.settings.host}.`);
+  return new Promise((resolve, reject) => {
+    const opening = openDirect(hop.connection, { host, port }, { signal, description: `jump to ${host}` });
+    const giveUp = (): void => {
+      reject(new SshError("ETIMEDOUT", "Connection timed out"));
+      // The jump host's connection may be shared, and so live on.
+      opening.then((channel) => channel.destroy(), reject);
+    };
+    const timer = connectTimeout ? startTimer(giveUp, connectTimeout * 1000) : undefined;
+    opening.finally(() => clearTimeout(timer)).then(resolve, reject);
+  });
+}
