@@ -3,6 +3,7 @@
 // Whoever adds waits for any draft to go, and adds again if the file was replaced without the new lines.
 import { randomBytes } from "node:crypto";
 import * as fs from "node:fs";
+import { textToBytes } from "../base/bytes.js";
 import { errorCode, SshError } from "../base/errors.js";
 import { decodeText, encodeText } from "../base/text-file.js";
 import { sleep } from "../base/time.js";
@@ -22,7 +23,8 @@ export interface Addition {
 }
 
 /** Records keys under those of their names that lack them, in the file's own encoding and line ends. */
-export async function addEntries(path: string, additions: readonly Addition[], hashed: boolean): Promise<void> {
+export async function addEntries(file: string, additions: readonly Addition[], hashed: boolean): Promise<void> {
+  const path = textToBytes(file);
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const fd = fs.openSync(path, "a+", 0o644);
     try {
@@ -30,7 +32,7 @@ export async function addEntries(path: string, additions: readonly Addition[], h
       const held = isFile ? readFrom(fd, 0) : Buffer.alloc(0);
       appendWhole(fd, encodeAdditions(held, additions, hashed));
       if (!isFile) return;
-      const draft = draftPath(fs.realpathSync(path));
+      const draft = draftPath(fs.realpathSync.native(path, "buffer"));
       while (isBeingWritten(draft)) await sleep(POLL_MS);
       if (isAt(path, fd)) return;
     } finally {
@@ -53,9 +55,13 @@ function encodeAdditions(held: Buffer, additions: readonly Addition[], hashed: b
     return hosts.map((field) => `${field} ${formatPublicKey(key)}`);
   });
   if (lines.length === 0) return Buffer.alloc(0);
-  if (text !== "" && !text.endsWith("\n")) lines.unshift("");
-  const lineEnd = /\r?\n/.exec(text)?.[0] ?? "\n";
+  const lineEnd = lineEndOf(text);
+  if (text !== "" && !text.endsWith(lineEnd.slice(-1))) lines.unshift("");
   return encodeText(lines.join(lineEnd) + lineEnd, { encoding, bom: false });
+}
+
+function lineEndOf(text: string): string {
+  return /\r?\n/.exec(text)?.[0] ?? (text.slice(0, -1).includes("\r") ? "\r" : "\n");
 }
 
 /** If the disk fills part of the way, the part is taken back. */
@@ -72,7 +78,7 @@ function appendWhole(fd: number, bytes: Buffer): void {
 
 /** Removes the lines that `unwanted` picks. All other bytes, the mode, the owner and any symbolic link stay. */
 export async function removeEntries(path: string, unwanted: (entry: Entry) => boolean): Promise<void> {
-  const target = fs.realpathSync(path);
+  const target = fs.realpathSync.native(textToBytes(path), "buffer");
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const draft = await claimDraft(draftPath(target));
     try {
@@ -85,7 +91,7 @@ export async function removeEntries(path: string, unwanted: (entry: Entry) => bo
   throw keepsChanging();
 }
 
-async function claimDraft(path: string): Promise<number> {
+async function claimDraft(path: Buffer): Promise<number> {
   for (;;) {
     try {
       return fs.openSync(path, "ax", 0o600);
@@ -98,14 +104,16 @@ async function claimDraft(path: string): Promise<number> {
 }
 
 /** False if another process replaced the file or the draft meanwhile. Synchronous, so that no exit cuts it short. */
-function replace(target: string, draft: number, unwanted: (entry: Entry) => boolean): boolean {
+function replace(target: Buffer, draft: number, unwanted: (entry: Entry) => boolean): boolean {
   const old = fs.openSync(target, "r+");
   try {
     const held = readFrom(old, 0);
     const { text, encoding, bom } = decodeText(held);
-    const doomed = new Set(parseKnownHosts(text, target).flatMap((entry) => (unwanted(entry) ? entry.line : [])));
+    const doomed = new Set(parseKnownHosts(text, "").flatMap((entry) => (unwanted(entry) ? entry.line : [])));
     if (doomed.size === 0) return true;
-    const kept = text.split(/(?<=\n)/).filter((_, index) => !doomed.has(index + 1));
+    const kept = text
+      .split(lineEndOf(text) === "\r" ? /(?<=\r)/ : /(?<=\n)/)
+      .filter((_, index) => !doomed.has(index + 1));
     appendWhole(draft, encodeText(kept.join(""), { encoding, bom }));
     const { mode, uid, gid } = fs.fstatSync(old);
     const made = fs.fstatSync(draft);
@@ -134,17 +142,17 @@ function readFrom(fd: number, position: number): Buffer {
   return bytes.subarray(0, length);
 }
 
-function draftPath(target: string): string {
-  return `${target}.tssh-draft`;
+function draftPath(target: Buffer): Buffer {
+  return Buffer.concat([target, Buffer.from(".tssh-draft")]);
 }
 
-function isBeingWritten(draft: string): boolean {
+function isBeingWritten(draft: Buffer): boolean {
   const stats = fs.lstatSync(draft, { throwIfNoEntry: false });
   return stats !== undefined && Math.abs(Date.now() - stats.mtimeMs) < ABANDONED_AFTER_MS;
 }
 
 /** Whether a path still leads to an open file. */
-function isAt(path: string, fd: number): boolean {
+function isAt(path: Buffer, fd: number): boolean {
   const named = fs.statSync(path, { bigint: true, throwIfNoEntry: false });
   const open = fs.fstatSync(fd, { bigint: true });
   return named?.ino === open.ino && named.dev === open.dev;

@@ -4,7 +4,7 @@ import { textToBytes } from "../base/bytes.js";
 import { describeError, SshError } from "../base/errors.js";
 import type { Logger } from "../base/logger.js";
 import { matchPatternList } from "../base/pattern.js";
-import { readTextFile } from "../base/text-file.js";
+import { readTextFile, splitLines } from "../base/text-file.js";
 import { parsePublicKeyLine } from "../keys/public-key.js";
 import type { PublicKey } from "../keys/types.js";
 
@@ -31,7 +31,7 @@ export interface KeyEntry extends Entry {
 
 export function parseKnownHosts(text: string, file: string): Entry[] {
   const entries: Entry[] = [];
-  text.split("\n").forEach((line, index) => {
+  splitLines(text).forEach((line, index) => {
     const fields = ENTRY.exec(line);
     if (fields === null) return;
     const [marker, hosts, type, base64] = [fields[1], fields[2] ?? "", fields[3] ?? "", fields[4] ?? ""];

@@ -1,7 +1,8 @@
 // RevokedHostKeys: a key revocation list, or a text file with one key on each line.
-import { readFileSync, statSync } from "node:fs";
+import { closeSync, openSync } from "node:fs";
+import { textToBytes } from "../base/bytes.js";
 import { SshError } from "../base/errors.js";
-import { decodeText, splitLines } from "../base/text-file.js";
+import { decodeText, readAtMost, splitLines } from "../base/text-file.js";
 import { isKrl, krlRevokes } from "../keys/krl.js";
 import { parsePublicKey, parsePublicKeyLine } from "../keys/public-key.js";
 import type { PublicKey } from "../keys/types.js";
@@ -9,8 +10,7 @@ import { MAX_FILE_BYTES } from "./known-hosts.js";
 
 /** Throws if the file cannot be read in full: it might have listed the key. */
 export function isRevokedByFile(path: string, key: PublicKey): boolean {
-  if (statSync(path).size > MAX_FILE_BYTES) throw new SshError("ELIMIT", `it is over ${MAX_FILE_BYTES} bytes long`);
-  const bytes = readFileSync(path);
+  const bytes = readBytes(path);
   if (isKrl(bytes)) return krlRevokes(bytes, key);
   return splitLines(decodeText(bytes).text).some((line, index) => {
     if (/^\s*(#|$)/.test(line)) return false;
@@ -19,6 +19,15 @@ export function isRevokedByFile(path: string, key: PublicKey): boolean {
     if (isTooWeakToUse(line)) return false;
     throw new SshError("EKEY", `line ${index + 1} is not a public key`);
   });
+}
+
+function readBytes(path: string): Buffer {
+  const fd = openSync(textToBytes(path), "r");
+  try {
+    return readAtMost(fd, MAX_FILE_BYTES, path);
+  } finally {
+    closeSync(fd);
+  }
 }
 
 /** Old lists hold DSA and short RSA keys. They are whole, but no host could be accepted with one. */

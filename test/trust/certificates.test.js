@@ -1,0 +1,101 @@
+import assert from "node:assert/strict";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import { scratch } from "../support/run.js";
+import { makeKey, startSshd } from "../support/sshd.js";
+import { accepted, certify, fileWith, keygen, lines, newKeyLine, refused, withoutComment } from "./support.js";
+
+const [ca, rsaCa] = ["ca", "rsa-ca"].map((name) => join(scratch(), name));
+const [caKey, rsaCaKey] = await Promise.all([makeKey(ca), makeKey(rsaCa, "rsa", ["-b", "2048"])]);
+const known = lines(`@cert-authority 127.0.0.* ${caKey}`, `@cert-authority 127.0.0.* ${rsaCaKey}`);
+const FOR_HOST = ["-h", "-n", "127.0.0.1,alias", "-z", "7"];
+
+async function certifiedServer(options, { authority = ca, type = "ed25519" } = {}) {
+  const config = async (dir) => {
+    await certify(authority, join(dir, `host_${type}`), ...options);
+    return `HostCertificate ${join(dir, `host_${type}-cert.pub`)}`;
+  };
+  return startSshd({ hostKeyTypes: [type], config });
+}
+
+async function forTest(t, ...args) {
+  const server = await certifiedServer(...args);
+  t.after(() => server.stop());
+  return server;
+}
+
+const server = await certifiedServer(FOR_HOST);
+after(() => server.stop());
+const key = withoutComment(server.hostKeys[0]);
+const name = `[127.0.0.1]:${server.port}`;
+
+for (const type of ["ed25519", "ecdsa", "rsa"]) {
+  test(`an ${type} host is trusted on its authority's word, and nothing is recorded`, async (t) => {
+    const certified = await forTest(t, FOR_HOST, { type, authority: rsaCa });
+    const result = await accepted(certified, { known, options: ["UpdateHostKeys=yes"] });
+    assert.deepEqual([result.known, result.stderr], [known, ""]);
+  });
+}
+
+test("a certificate with no principals serves any host of its authority", async (t) => {
+  await accepted(await forTest(t, ["-h"]), { known });
+});
+
+const FAULTS = {
+  "for another host": [["-h", "-n", "elsewhere"], /name is not a listed principal/],
+  "for a pattern": [["-h", "-n", "127.*"], /name is not a listed principal/],
+  "that has expired": [["-h", "-V", "-2w:-1w"], /Certificate invalid: expired/],
+  "that is not yet valid": [["-h", "-V", "+1w:+2w"], /Certificate invalid: not yet valid/],
+  "with a critical option": [["-h", "-O", "critical:x@example.com"], /critical options/],
+  "for a user": [["-n", "127.0.0.1"], /Host key verification failed/],
+};
+for (const [fault, [options, reason]] of Object.entries(FAULTS)) {
+  test(`a certificate ${fault} is refused`, async (t) => {
+    await refused(await forTest(t, options), { known }, reason);
+  });
+}
+
+test("a certificate signed with SHA-1 needs CASignatureAlgorithms", async (t) => {
+  const certified = await forTest(t, [...FOR_HOST, "-t", "ssh-rsa"], { authority: rsaCa });
+  await refused(certified, { known }, /ssh-rsa, which CASignatureAlgorithms does not allow/);
+  await accepted(certified, { known, options: ["CASignatureAlgorithms=+ssh-rsa"] });
+});
+
+test("an authority counts only with its marker, and for its own hosts", async () => {
+  await refused(server, { known: lines(`@cert-authority * ${newKeyLine()}`, `@cert-authority elsewhere ${caKey}`) });
+  await refused(server, { known: lines(`* ${caKey}`) });
+  await refused(server, { known: lines(`@cert-authority * ${key}`) });
+});
+
+test("HostKeyAlias is the principal that is looked for", async () => {
+  const anyHost = lines(`@cert-authority * ${caKey}`);
+  await accepted(server, { known: anyHost, options: ["HostKeyAlias=alias"] });
+  await refused(server, { known: anyHost, options: ["HostKeyAlias=other"] }, /not a listed principal/);
+});
+
+test("with no authority to vouch for it, the certified key is judged and recorded as a plain one", async () => {
+  await accepted(server, { known: lines(`${name} ${key}`) });
+  const learned = await accepted(server, { options: ["StrictHostKeyChecking=accept-new"] });
+  assert.equal(learned.known, lines(`${name} ${key}`));
+});
+
+test("a good certificate outweighs an old plain key", async () => {
+  await accepted(server, { known: known + lines(`${name} ${newKeyLine()}`) });
+});
+
+test("a revoked key or authority is refused, even if the plain key is known", async () => {
+  for (const revoked of [key, caKey]) {
+    await refused(server, { known: known + lines(`${name} ${key}`, `@revoked * ${revoked}`) }, /was revoked/);
+    await refused(server, { known, options: [`RevokedHostKeys=${fileWith(revoked)}`] }, /revoked by file/);
+  }
+});
+
+test("a revocation list refuses a certificate by its serial number", async () => {
+  const revoking = async (serial) => {
+    const krl = join(scratch(), "krl");
+    await keygen("-k", "-f", krl, "-s", `${ca}.pub`, fileWith(`serial: ${serial}\n`));
+    return { known, options: [`RevokedHostKeys=${krl}`] };
+  };
+  await refused(server, await revoking(7), /revoked by file/);
+  await accepted(server, await revoking(8));
+});
