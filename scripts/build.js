@@ -1,18 +1,17 @@
-// Bundles src/ into dist/.
-import { build } from "esbuild";
+// Bundles src/ into dist/: the command, its launcher and the library.
+import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { ROOT, bundle } from "./build/bundle.js";
+import { bundledPackages, notices } from "./build/notices.js";
 
-await build({
-  absWorkingDir: join(import.meta.dirname, ".."),
-  entryPoints: { tssh: "src/cli/main.ts" },
+const dist = (name) => join(ROOT, "dist", name);
+
+const library = existsSync(join(ROOT, "src/library/index.ts")) ? { index: "src/library/index.ts" } : {};
+const result = await bundle({
+  entryPoints: { tssh: "src/cli/main.ts", launch: "src/cli/launch.ts", ...library },
   outdir: "dist",
-  outExtension: { ".js": ".cjs" },
-  bundle: true,
-  platform: "node",
-  target: "node20",
-  format: "cjs",
-  // These two load native code from their own folders.
-  external: ["koffi", "ssh2"],
-  define: { "import.meta.url": "__filename" },
-  logLevel: "warning",
+  external: ["ssh2"],
 });
+writeFileSync(dist("NOTICES.txt"), notices(bundledPackages(result)));
+// Both kinds of module get the one copy, so that `instanceof` holds between them.
+writeFileSync(dist("index.js"), 'export * from "./index.cjs";\n');

@@ -1,0 +1,21 @@
+// The licences of the packages whose code is bundled.
+import { readFileSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { ROOT } from "./bundle.js";
+
+/** The folders of the packages that went into an esbuild bundle. */
+export function bundledPackages({ metafile }) {
+  const folders = Object.keys(metafile.inputs).map((input) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0]);
+  return [...new Set(folders.filter(Boolean))].sort();
+}
+
+export function notices(folders) {
+  const sections = folders.map((folder) => {
+    const read = (name) => readFileSync(join(ROOT, folder, name), "utf8").trim();
+    const { name, version } = JSON.parse(read("package.json"));
+    const files = readdirSync(join(ROOT, folder)).filter((file) => /^(licen[cs]e|copying|notice)/i.test(file));
+    if (files.length === 0) throw new Error(`${name} is bundled, but has no licence file to pass on`);
+    return [`==== ${name} ${version} ====`, ...files.map(read)].join("\n\n");
+  });
+  return `${["tssh holds code from these packages, under their own licences.", ...sections].join("\n\n")}\n`;
+}
