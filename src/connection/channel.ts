@@ -28,6 +28,8 @@ export interface ChannelOptions {
   readonly kind?: string;
   /** Shown in the list of open channels. */
   readonly description?: string;
+  /** Bytes of window that each data message costs beyond its data. Whoever calls `consumed` must add them. */
+  readonly surcharge?: number;
 }
 
 /** What a channel needs of its connection. */
@@ -71,8 +73,9 @@ export class Channel {
     private readonly window: ReceiveWindow,
     readonly kind: string,
     public description: string,
+    private readonly surcharge = 0,
   ) {
-    this.queue = new SendQueue(host.outlet, peer);
+    this.queue = new SendQueue(host.outlet, peer, surcharge);
   }
 
   /** False once the handler has had, or is due, its `close`. */
@@ -187,7 +190,8 @@ export class Channel {
     const bytes = fields.string();
     fields.end();
     if (this.eofReceived) throw this.violation("sent data after its end of file");
-    if (!this.window.received(bytes.length)) throw this.violation("sent more data than the window allows");
+    if (!this.window.received(bytes.length + this.surcharge))
+      throw this.violation("sent more data than the window allows");
     if (this.ended || bytes.length === 0) return;
     this.progress.touch();
     this.noteActivity();

@@ -273,7 +273,8 @@ export class Connection {
     type: string,
     options: ChannelOptions,
   ): Channel {
-    const channel = new Channel(this.host, id, peer, window, options.kind ?? type, options.description ?? type);
+    const { kind = type, description = type, surcharge } = options;
+    const channel = new Channel(this.host, id, peer, window, kind, description, surcharge);
     if (this.failure) {
       channel.destroy(this.failure);
       return channel;

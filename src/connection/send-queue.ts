@@ -19,6 +19,8 @@ export class SendQueue {
   constructor(
     private readonly outlet: Outlet,
     private readonly peer: PeerEnd,
+    /** What each packet costs in window beyond its data. */
+    private readonly surcharge: number,
   ) {
     this.window = peer.window;
   }
@@ -29,7 +31,8 @@ export class SendQueue {
 
   /** The most bytes that would leave now, in one packet. */
   get room(): number {
-    return this.outlet.congested ? 0 : Math.min(this.window, this.peer.maxPacket, MAX_DATA);
+    if (this.outlet.congested) return 0;
+    return Math.max(0, Math.min(this.window, this.peer.maxPacket, MAX_DATA) - this.surcharge);
   }
 
   /** `kind` marks extended data. */
@@ -50,7 +53,7 @@ export class SendQueue {
         next.data = body.subarray(length);
         body = body.subarray(0, length);
       }
-      this.window -= length;
+      this.window -= length + this.surcharge;
       this.outlet.sendParts(this.header(length, next.kind), body);
     }
   }

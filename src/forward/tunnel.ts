@@ -12,7 +12,7 @@ const MODE = { pointToPoint: 1, ethernet: 2 };
 const ANY_UNIT = 0x7fffffff;
 /** An IP packet travels behind its address family, in OpenBSD's numbering. */
 const FAMILY = { size: 4, ipv4: 2, ipv6: 24 };
-/** Some versions of OpenSSH charge a packet's length field to the window too. */
+/** On this channel OpenSSH counts a packet's length field against the window too. */
 const LENGTH_FIELD = 4;
 
 type TunnelSettings = Pick<Settings, "tunnel" | "tunnelDevice" | "exitOnForwardFailure">;
@@ -63,7 +63,7 @@ export class Tunnel {
     const fields = new Writer()
       .uint32(this.ethernet ? MODE.ethernet : MODE.pointToPoint)
       .uint32(remote === "any" ? ANY_UNIT : remote);
-    const options = { kind: "tun-connection", description: "tun" };
+    const options = { kind: "tun-connection", description: "tun", surcharge: LENGTH_FIELD };
     const channel = await connection.openChannel("tun@openssh.com", fields.finish(), options);
     this.channel = channel;
     if (this.closed) return channel.destroy();
@@ -71,7 +71,7 @@ export class Tunnel {
     channel.attach({
       data: (chunk) => {
         this.device.write(this.ethernet ? chunk : chunk.subarray(FAMILY.size));
-        channel.consumed(chunk.length);
+        channel.consumed(chunk.length + LENGTH_FIELD);
       },
       eof: () => channel.close(),
       drain: () => undefined,
@@ -88,7 +88,7 @@ export class Tunnel {
   /** A packet is sent whole or dropped: it must not be split, and a queue would only delay the sender's back-off. */
   private send(packet: Buffer): void {
     const start = this.ethernet ? 0 : FAMILY.size;
-    if (!this.channel || this.channel.sendableNow < start + packet.length + LENGTH_FIELD) return;
+    if (!this.channel || this.channel.room < start + packet.length) return;
     const data = Buffer.allocUnsafe(start + packet.length);
     if (!this.ethernet) data.writeUInt32BE((packet[0] ?? 0) >> 4 === 6 ? FAMILY.ipv6 : FAMILY.ipv4);
     packet.copy(data, start);
