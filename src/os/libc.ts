@@ -10,12 +10,20 @@ let koffi: typeof Koffi | undefined;
 let libc: Koffi.LibraryHandle | undefined;
 
 export function loadKoffi(): typeof Koffi {
+  if (koffi) return koffi;
   try {
-    return (koffi ??= createRequire(import.meta.url)("koffi") as typeof Koffi);
+    koffi = createRequire(import.meta.url)("koffi") as typeof Koffi;
   } catch (cause) {
     const [reason] = toError(cause).message.split("\n");
     throw new SshError("EUNAVAILABLE", `This needs the koffi package, which did not load: ${reason}`, { cause });
   }
+  try {
+    // Smart-card and FIDO libraries are called on worker threads, and overrun koffi's usual stack there.
+    koffi.config({ async_stack_size: 2 * 1024 * 1024 });
+  } catch {
+    // The program that embeds tssh has used koffi already, which fixes its settings.
+  }
+  return koffi;
 }
 
 /** A function of the C library, from its C prototype, such as "int getsid(int pid)". */

@@ -1,0 +1,114 @@
+// Changes to the user's terminal, which are undone however the process ends or stops.
+import { closeSync, writeSync } from "node:fs";
+import { isatty } from "node:tty";
+import { textToBytes } from "../base/bytes.js";
+import { errorCode } from "../base/errors.js";
+import { Modes } from "../os/termios.js";
+
+interface Change {
+  readonly fd: number;
+  readonly alter: (modes: Modes) => Modes;
+  readonly dropInput: boolean;
+  readonly onResume: (() => void) | undefined;
+  before: Modes;
+}
+
+const FATAL_SIGNALS = ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGALRM", "SIGUSR2"] as const;
+const RETRY_MS = 5;
+
+/** Oldest first. */
+const changes: Change[] = [];
+let guarding = false;
+
+/** Alters a terminal's modes until the result is called. `onResume` runs when the process goes on after a stop. */
+export function changeTerminal(
+  fd: number,
+  alter: (modes: Modes) => Modes,
+  { dropInput = false, onResume }: { dropInput?: boolean; onResume?: () => void } = {},
+): () => void {
+  const change: Change = { fd, alter, dropInput, onResume, before: Modes.of(fd) };
+  // The guard comes second: a background job is stopped right here, and must still be able to die of a signal.
+  apply(change);
+  changes.push(change);
+  guard();
+  return () => {
+    if (!changes.includes(change)) return;
+    changes.splice(changes.indexOf(change), 1);
+    undo(change);
+    if (changes.length === 0) process.off("SIGTSTP", suspend);
+  };
+}
+
+/** Stops the process as Ctrl-Z does, and returns when it is continued. */
+export function suspend(): void {
+  undoAll();
+  process.off("SIGTSTP", suspend).kill(process.pid, "SIGTSTP");
+  for (const change of changes) {
+    unlessHungUp(() => {
+      // In the background this stops us again, so that the modes read next are not those of the shell's line editor.
+      Modes.of(change.fd).applyTo(change.fd);
+      apply(change);
+    });
+  }
+  if (changes.length > 0) process.on("SIGTSTP", suspend);
+  for (const change of changes) change.onResume?.();
+}
+
+/** Writes all of a short text before it returns. A terminal that has gone is no error. */
+export function writeNow(fd: number, text: string): void {
+  let rest = textToBytes(text);
+  while (rest.length > 0) {
+    try {
+      rest = rest.subarray(writeSync(fd, rest));
+    } catch (error) {
+      if (errorCode(error) !== "EAGAIN") return;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, RETRY_MS);
+    }
+  }
+}
+
+/**
+ * For the very end of the process. Node then puts back the modes that its terminals had when it started, which would
+ * wreck those of a pager in `tssh host cmd | less`. It skips descriptors that are closed.
+ */
+export function leaveTerminals(): void {
+  undoAll();
+  changes.length = 0;
+  for (const fd of [0, 1, 2]) if (isatty(fd)) closeSync(fd);
+}
+
+function apply(change: Change): void {
+  change.before = Modes.of(change.fd);
+  change.alter(change.before).applyTo(change.fd, change);
+}
+
+function undo({ fd, before }: Change): void {
+  unlessHungUp(() => before.applyTo(fd));
+}
+
+function undoAll(): void {
+  changes.toReversed().forEach(undo);
+}
+
+function unlessHungUp(action: () => void): void {
+  try {
+    action();
+  } catch {
+    // A terminal that is closed has no modes left to keep.
+  }
+}
+
+function guard(): void {
+  process.off("SIGTSTP", suspend).on("SIGTSTP", suspend);
+  if (guarding) return;
+  guarding = true;
+  process.prependListener("exit", undoAll);
+  for (const signal of FATAL_SIGNALS) {
+    process.prependListener(signal, function restore() {
+      undoAll();
+      changes.length = 0;
+      // Whoever else listens decides how the process ends.
+      if (process.listenerCount(signal) === 1) process.off(signal, restore).kill(process.pid, signal);
+    });
+  }
+}

@@ -1,0 +1,93 @@
+import { readSync } from "node:fs";
+import { errorCode, toError } from "../base/errors.js";
+import { type Watched, releaseDescriptor, watchDescriptor } from "./descriptors.js";
+import { BULK_BYTES, widenPipe } from "./pipe-size.js";
+
+export interface ReadHandler {
+  /** The chunk may be kept. */
+  data(chunk: Buffer): void;
+  /** The last call. With an error, the input was cut short. */
+  end(error?: Error): void;
+}
+
+const READ_BYTES = 256 * 1024;
+const RETRY_MS = 20;
+
+/** Reads a file, pipe, socket or terminal, without ever blocking on the last three. It starts paused. */
+export class DescriptorReader {
+  private readonly space = Buffer.allocUnsafeSlow(READ_BYTES);
+  private readonly watched: Watched | undefined;
+  private flowing = false;
+  private scheduled = false;
+  private ended = false;
+  private closed = false;
+  private total = 0;
+
+  /** `keep` leaves the descriptor open after `close`. */
+  constructor(
+    private readonly fd: number,
+    private readonly handler: ReadHandler,
+    private readonly keep = fd <= 2,
+  ) {
+    this.watched = watchDescriptor(fd, { buffer: this.space, callback: (length) => this.deliver(length) });
+    // A terminal that hangs up and a socket that is reset report an error, but have only ended.
+    const end = (): void => this.end();
+    this.watched?.stream.pause().on("end", end).on("error", end);
+  }
+
+  resume(): void {
+    if (this.flowing || this.ended) return;
+    this.flowing = true;
+    if (this.watched) this.watched.stream.resume();
+    else this.scheduleRead();
+  }
+
+  pause(): void {
+    this.flowing = false;
+    this.watched?.stream.pause();
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = this.ended = true;
+    this.flowing = false;
+    if (this.watched) this.watched.close(this.keep);
+    else if (!this.keep) releaseDescriptor(this.fd);
+  }
+
+  private deliver(length: number): boolean {
+    if (this.total < BULK_BYTES && (this.total += length) >= BULK_BYTES && this.watched) widenPipe(this.fd);
+    this.handler.data(Buffer.from(this.space.subarray(0, length)));
+    return true;
+  }
+
+  private scheduleRead(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    setImmediate(this.readFile);
+  }
+
+  private readonly readFile = (): void => {
+    this.scheduled = false;
+    if (!this.flowing) return;
+    let length: number;
+    try {
+      length = readSync(this.fd, this.space);
+    } catch (error) {
+      const code = errorCode(error);
+      if (code === "EAGAIN") return void setTimeout(() => this.scheduleRead(), RETRY_MS);
+      // nohup leaves stdin open for writing only. Neither that nor a folder holds input that could be lost.
+      return this.end(code === "EBADF" || code === "EISDIR" ? undefined : toError(error));
+    }
+    if (length === 0) return this.end();
+    this.deliver(length);
+    this.scheduleRead();
+  };
+
+  private end(error?: Error): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.flowing = false;
+    this.handler.end(error);
+  }
+}

@@ -1,0 +1,118 @@
+// The escape character at the start of a line, and the key after it.
+import { LOG_LEVELS, type Logger } from "../base/logger.js";
+import { printableLine } from "../base/printable.js";
+
+/** What the owner of a session can do. An escape whose action is absent is reported as not available. */
+export interface EscapeActions {
+  readonly disconnect: () => void;
+  readonly listChannels: () => readonly string[];
+  readonly rekey?: (() => void) | undefined;
+  readonly suspend?: (() => void) | undefined;
+  readonly background?: (() => void) | undefined;
+  /** Input waits until this is done. */
+  readonly commandLine?: (() => Promise<void>) | undefined;
+  /** The log whose level the user may change. */
+  readonly log?: Logger | undefined;
+}
+
+/** What escapes need of the session itself. */
+export interface EscapeTarget {
+  send(keys: Buffer): void;
+  show(text: string): void;
+  sendBreak(): void;
+}
+
+interface Escape {
+  readonly help: string;
+  /** Shown after the keys themselves. */
+  readonly note?: string;
+  /** The keys typed after it have nowhere to go. */
+  readonly last?: boolean;
+  readonly run: (() => void | Promise<void>) | undefined;
+}
+
+const CR = 0x0d;
+const LF = 0x0a;
+
+export class Escapes {
+  private atLineStart = true;
+  private pending = false;
+  private readonly name: string;
+  private readonly table: ReadonlyMap<string, Escape>;
+
+  constructor(
+    private readonly escapeChar: number,
+    actions: EscapeActions,
+    private readonly target: EscapeTarget,
+  ) {
+    const { log } = actions;
+    this.name = keyName(escapeChar);
+    const list = (): void => this.showLines("The following connections are open:", actions.listChannels());
+    this.table = new Map<string, Escape>([
+      [".", { help: "disconnect", last: true, run: actions.disconnect }],
+      ["B", { help: "send a BREAK", run: () => target.sendBreak() }],
+      ["C", { help: "add or cancel a forward at a command line", run: actions.commandLine }],
+      ["R", { help: "exchange new keys", run: actions.rekey }],
+      ["V", { help: "log less", run: log && (() => this.changeLevel(log, -1)) }],
+      ["v", { help: "log more", run: log && (() => this.changeLevel(log, 1)) }],
+      ["^Z", { help: "suspend tssh", note: " [suspend ssh]", run: actions.suspend }],
+      ["#", { help: "list the open channels", run: list }],
+      ["&", { help: "go to the background", note: " [backgrounded]", last: true, run: actions.background }],
+      ["?", { help: "show this list", run: () => this.showHelp() }],
+    ]);
+  }
+
+  /** Passes the keys on, less the escapes. A promise means that no more may be fed until it resolves. */
+  feed(keys: Buffer): Promise<void> | undefined {
+    let from = 0;
+    for (let at = 0; at < keys.length; at++) {
+      const key = keys.readUInt8(at);
+      if (this.pending) {
+        this.pending = false;
+        const escape = key === this.escapeChar ? undefined : this.table.get(keyName(key));
+        if (escape) {
+          from = at + 1;
+          const working = this.perform(keyName(key), escape);
+          if (working) return working.then(() => this.feed(keys.subarray(from)));
+          if (escape.last && escape.run) return undefined;
+          continue;
+        }
+        if (key !== this.escapeChar) this.target.send(Buffer.of(this.escapeChar));
+      } else if (this.atLineStart && key === this.escapeChar) {
+        this.pending = true;
+        if (at > from) this.target.send(keys.subarray(from, at));
+        from = at + 1;
+        continue;
+      }
+      this.atLineStart = key === CR || key === LF;
+    }
+    if (from < keys.length) this.target.send(keys.subarray(from));
+    return undefined;
+  }
+
+  private perform(key: string, { run, note = "" }: Escape): void | Promise<void> {
+    if (!run) return this.target.show(`${this.name}${key} escape not available to multiplexed sessions\r\n`);
+    if (!"CRVv".includes(key)) this.target.show(`${this.name}${key}${note}\r\n`);
+    return run();
+  }
+
+  private changeLevel(log: Logger, step: 1 | -1): void {
+    log.level = LOG_LEVELS[LOG_LEVELS.indexOf(log.level) + step] ?? log.level;
+    this.target.show(`${this.name}${step > 0 ? "v" : "V"} [LogLevel ${log.level.replace("DEBUG1", "DEBUG")}]\r\n`);
+  }
+
+  private showHelp(): void {
+    const line = (key: string, help: string): string => `${(this.name + key).padEnd(4)} - ${help}`;
+    const lines = [...this.table].flatMap(([key, { help, run }]) => (run ? [line(key, help)] : []));
+    this.showLines("Supported escape sequences:", [...lines, line(this.name, `send ${this.name} itself`)]);
+    this.target.show("(An escape counts only at the start of a line.)\r\n");
+  }
+
+  private showLines(title: string, lines: readonly string[]): void {
+    this.target.show(`${title}\r\n${lines.map((line) => `  ${printableLine(line)}\r\n`).join("")}`);
+  }
+}
+
+function keyName(key: number): string {
+  return key < 0x20 ? `^${String.fromCharCode(key + 0x40)}` : String.fromCharCode(key);
+}

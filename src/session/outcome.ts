@@ -1,0 +1,32 @@
+import { SshError, describeError, errorCode } from "../base/errors.js";
+import type { Reader } from "../wire/reader.js";
+
+/** How a session ended. With an `error` it failed, whatever the `code`. */
+export interface Outcome {
+  code?: number;
+  /** Without "SIG", as the server gave it. */
+  signal?: string;
+  error?: Error;
+}
+
+/** Notes a request that says how the remote program ended (RFC 4254 §6.10). False for any other. */
+export function noteExit(outcome: Outcome, name: string, fields: Reader): boolean {
+  if (name === "exit-status") outcome.code = fields.uint32();
+  else if (name === "exit-signal") outcome.signal = fields.text();
+  else return false;
+  return true;
+}
+
+/** A status must fit in a byte, and one that does not must not be cut down to success. */
+export function exitStatus({ code, error }: Outcome): number {
+  if (code === undefined || error !== undefined) return 255;
+  return code === 0 ? 0 : code % 256 || 255;
+}
+
+export function localFailure(action: string, cause: Error): SshError {
+  return new SshError("EIO", `Cannot ${action}: ${describeError(cause)}`, { cause });
+}
+
+export function readerHasLeft(writeError: Error): boolean {
+  return errorCode(writeError) === "EPIPE" || errorCode(writeError) === "ECONNRESET";
+}

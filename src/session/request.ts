@@ -1,0 +1,93 @@
+// What a session asks of the server (RFC 4254 §6).
+import { isatty } from "node:tty";
+import type { Context } from "../base/context.js";
+import { SshError } from "../base/errors.js";
+import { matchPattern } from "../base/pattern.js";
+import type { Settings } from "../config/settings.js";
+import type { Channel } from "../connection/channel.js";
+import { type Character, type Flag, Modes, type WindowSize, windowSize } from "../os/termios.js";
+import { Writer } from "../wire/writer.js";
+
+export interface PtyRequest {
+  readonly term: string;
+  readonly size: WindowSize;
+  /** Encoded as in RFC 4254 §8. Without them the server's own apply. */
+  readonly modes?: Buffer;
+}
+
+export interface SessionRequest {
+  /** Undefined for a shell. */
+  readonly command: string | undefined;
+  /** The command is the name of a subsystem. */
+  readonly subsystem: boolean;
+  readonly pty?: PtyRequest | undefined;
+  readonly env: readonly (readonly [name: string, value: string])[];
+}
+
+const NO_SIZE: WindowSize = { rows: 0, columns: 0, width: 0, height: 0 };
+
+// prettier-ignore
+const CHARACTER_CODES: Partial<Record<Character, number>> = {
+  VINTR: 1, VQUIT: 2, VERASE: 3, VKILL: 4, VEOF: 5, VEOL: 6, VEOL2: 7, VSTART: 8, VSTOP: 9, VSUSP: 10, VDSUSP: 11,
+  VREPRINT: 12, VWERASE: 13, VLNEXT: 14, VSTATUS: 17, VDISCARD: 18,
+};
+// prettier-ignore
+const FLAG_CODES: Record<Flag, number> = {
+  IGNPAR: 30, PARMRK: 31, INPCK: 32, ISTRIP: 33, INLCR: 34, IGNCR: 35, ICRNL: 36, IUCLC: 37, IXON: 38, IXANY: 39,
+  IXOFF: 40, IMAXBEL: 41, IUTF8: 42, ISIG: 50, ICANON: 51, XCASE: 52, ECHO: 53, ECHOE: 54, ECHOK: 55, ECHONL: 56,
+  NOFLSH: 57, TOSTOP: 58, IEXTEN: 59, ECHOCTL: 60, ECHOKE: 61, PENDIN: 62, OPOST: 70, OLCUC: 71, ONLCR: 72, OCRNL: 73,
+  ONOCR: 74, ONLRET: 75, CS7: 90, CS8: 91, PARENB: 92, PARODD: 93,
+};
+const INPUT_SPEED = 128;
+const OUTPUT_SPEED = 129;
+const END_OF_MODES = 0;
+
+/** A pty like the terminal at `fd`, which need not be one. */
+export function ptyRequestFor(fd: number, term: string): PtyRequest {
+  if (!isatty(fd)) return { term, size: NO_SIZE };
+  return { term, size: windowSize(fd), modes: encodeModes(Modes.of(fd)) };
+}
+
+/** The variables that SendEnv picks, then those of SetEnv. */
+export function environmentFor(settings: Settings, env: Context["env"]): SessionRequest["env"] {
+  const names = settings.sendEnv.length === 0 ? [] : Object.keys(env);
+  const picked = names.filter((name) => settings.sendEnv.some((pattern) => matchPattern(name, pattern)));
+  return [...picked.map((name) => [name, env[name] ?? ""] as const), ...settings.setEnv];
+}
+
+/** Sends every request at once. Each promise resolves to the server's refusal, if there is one. */
+export function sendRequests(
+  channel: Channel,
+  { command, subsystem, pty, env }: SessionRequest,
+): { pty: Promise<SshError | undefined> | undefined; program: Promise<SshError | undefined> } {
+  const ask = async (what: string, name: string, fields?: Writer): Promise<SshError | undefined> => {
+    if ((await channel.request(name, fields?.finish())) || !channel.open) return undefined;
+    return new SshError("ECHANNEL", `${what} request failed on channel ${channel.id}`);
+  };
+  const ptyFields =
+    pty && writeSize(new Writer().string(pty.term), pty.size).string(pty.modes ?? Buffer.of(END_OF_MODES));
+  const ptyAnswer = ptyFields && ask("PTY allocation", "pty-req", ptyFields);
+  for (const [name, value] of env) channel.notify("env", new Writer().string(name).string(value).finish());
+  if (command === undefined) return { pty: ptyAnswer, program: ask("shell", "shell") };
+  const kind = subsystem ? "subsystem" : "exec";
+  return { pty: ptyAnswer, program: ask(kind, kind, new Writer().string(command)) };
+}
+
+export function sendWindowSize(channel: Channel, size: WindowSize): void {
+  channel.notify("window-change", writeSize(new Writer(), size).finish());
+}
+
+function writeSize(fields: Writer, { columns, rows, width, height }: WindowSize): Writer {
+  return fields.uint32(columns).uint32(rows).uint32(width).uint32(height);
+}
+
+function encodeModes(modes: Modes): Buffer {
+  const { input, output } = modes.speeds;
+  const encoded = new Writer().byte(OUTPUT_SPEED).uint32(output).byte(INPUT_SPEED).uint32(input);
+  const add = (code: number, value: number | boolean | undefined): void => {
+    if (value !== undefined) encoded.byte(code).uint32(Number(value));
+  };
+  for (const [name, code] of Object.entries(CHARACTER_CODES)) add(code, modes.character(name as Character));
+  for (const [name, code] of Object.entries(FLAG_CODES)) add(code, modes.flag(name as Flag));
+  return encoded.byte(END_OF_MODES).finish();
+}

@@ -1,0 +1,50 @@
+// -W: a forwarded connection whose local end is a pair of descriptors.
+import { deferred } from "../base/deferred.js";
+import { errorCode } from "../base/errors.js";
+import type { Channel } from "../connection/channel.js";
+import { DescriptorWriter } from "../os/descriptor-writer.js";
+import { Input } from "./input.js";
+import { localFailure, readerHasLeft } from "./outcome.js";
+
+export interface StdioForward {
+  /** Resolves once all output is written and the descriptors are given up. It never rejects. */
+  readonly done: Promise<{ error?: Error }>;
+  abort(): void;
+}
+
+/** The descriptors are closed when done with, but for the process's own stdin. If this throws, they are untouched. */
+export function forwardStdio(channel: Channel, stdio: { stdin: number | undefined; stdout: number }): StdioForward {
+  const finished = deferred<{ error?: Error }>();
+  const outcome: { error?: Error } = {};
+  let outputEnded = false;
+  const input = new Input(channel, stdio.stdin, {}, { ended: (error) => error && channel.destroy(error) });
+  const failed = (error: Error): void => {
+    if (!readerHasLeft(error)) outcome.error ??= localFailure("write the output", error);
+    channel.destroy();
+  };
+  const output = new DescriptorWriter(stdio.stdout, { written: (bytes) => channel.consumed(bytes), failed }, false);
+  channel.attach({
+    data: (chunk) => output.write(chunk),
+    drain: () => input.drained(),
+    // As in ssh, the far end's end of file ends the forward: an idle stdin must not keep it open.
+    eof() {
+      outputEnded = true;
+      input.end();
+      channel.close();
+    },
+    close(error) {
+      input.stop();
+      if (error && !outputEnded) outcome.error ??= error;
+      if (errorCode(outcome.error) === "ETIMEDOUT") output.close();
+      void output.end().then(() => finished.resolve(outcome));
+    },
+  });
+  input.start();
+  return {
+    done: finished.promise,
+    abort() {
+      output.close();
+      channel.destroy();
+    },
+  };
+}
