@@ -1,0 +1,63 @@
+// Signing with a FIDO security key: the request to touch it, its PIN, and the way to the token.
+import { throwIfAborted } from "../../base/abort.js";
+import type { Context } from "../../base/context.js";
+import { SshError } from "../../base/errors.js";
+import { printableLine } from "../../base/printable.js";
+import type { Settings } from "../../config/settings.js";
+import { fingerprint } from "../fingerprint.js";
+import { inTurn } from "../token-queue.js";
+import type { Credential, Outcome, Refusal } from "./types.js";
+
+const NEEDS_TOUCH = 0x01;
+const REASONS: Record<Refusal, string> = {
+  pin: "the security key did not accept the PIN",
+  unsupported: "the security key does not support what this key needs",
+  absent: "device not found: no security key that holds this key is plugged in",
+  failed: "the security key did not sign: it may be unplugged, untouched, or not the one that holds this key",
+};
+
+/** `path` is the key's file. The result is in SSH's encoding. */
+export function signWithSecurityKey(
+  credential: Credential,
+  path: string,
+  data: Buffer,
+  settings: Settings,
+  context: Context,
+): Promise<Buffer> {
+  return inTurn(async () => {
+    let outcome = await attempt(credential, data, undefined, settings, context);
+    if (outcome === "pin") {
+      const text = `Enter PIN for ${credential.key.label} key ${printableLine(path)}: `;
+      const prompter = settings.batchMode ? undefined : context.prompter;
+      const pin = await prompter?.ask({ kind: "pin", text, echo: false }, context.signal);
+      // A token counts every wrong PIN towards locking itself, so only one that was given is tried, and only once.
+      if (!pin) throw new SshError("EKEY", "the security key needs a PIN, and none was given");
+      outcome = await attempt(credential, data, pin, settings, context);
+    }
+    if (typeof outcome === "string") throw new SshError("EKEY", REASONS[outcome]);
+    return outcome;
+  }, context.signal);
+}
+
+async function attempt(
+  credential: Credential,
+  data: Buffer,
+  pin: string | undefined,
+  { securityKeyProvider: provider, fingerprintHash }: Settings,
+  context: Context,
+): Promise<Outcome> {
+  throwIfAborted(context.signal);
+  if (provider === undefined)
+    throw new SshError("EUNAVAILABLE", "it is a security key, and SecurityKeyProvider is none");
+  const { key, flags } = credential;
+  const notice = `Confirm user presence for key ${key.label} ${fingerprint(key, fingerprintHash)}`;
+  const takeDown = flags & NEEDS_TOUCH ? context.prompter?.notify?.(notice) : undefined;
+  try {
+    if (provider.toLowerCase() === "internal") {
+      return await (await import("./usb.js")).signByUsbToken(credential, data, pin, context);
+    }
+    return await (await import("./provider.js")).signByProvider(provider, credential, data, pin);
+  } finally {
+    takeDown?.();
+  }
+}
