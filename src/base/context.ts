@@ -15,6 +15,8 @@ export interface Prompt {
 export interface Prompter {
   /** Resolves to the answer, or to undefined when there is none to be had. */
   ask(prompt: Prompt, signal?: AbortSignal): Promise<string | undefined>;
+  /** False if `ask` is sure to get no answer, as with no terminal and no askpass program. */
+  canAsk?(): boolean;
   /** Shows a notice that needs no answer, such as "touch your key". The result takes it down. */
   notify?(text: string): () => void;
 }

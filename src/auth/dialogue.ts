@@ -1,0 +1,126 @@
+import { onAbort } from "../base/abort.js";
+import { bytesToText } from "../base/bytes.js";
+import type { Context } from "../base/context.js";
+import { type Deferred, deferred } from "../base/deferred.js";
+import { SshError } from "../base/errors.js";
+import { printable } from "../base/printable.js";
+import { startTimer } from "../base/time.js";
+import type { Settings } from "../config/settings.js";
+import { lostBeforeLogin, protocolError } from "../transport/failures.js";
+import type { SecureTransport } from "../transport/secure-transport.js";
+import { MSG } from "../wire/messages.js";
+import { Reader } from "../wire/reader.js";
+import { message, type Writer } from "../wire/writer.js";
+
+/** The server's answer to one attempt (RFC 4252 §5.1). */
+export type Verdict =
+  | { readonly kind: "success" }
+  | { readonly kind: "failure"; readonly methods: readonly string[]; readonly partial: boolean };
+
+/** One of a method's own messages, with `fields` just past its number. */
+export interface MethodMessage {
+  readonly kind: "message";
+  readonly type: number;
+  readonly fields: Reader;
+}
+
+/** How long the server may take over one answer, unless ServerAliveInterval says. A push to a phone takes a while. */
+const SILENCE_SECONDS = 300;
+const MAX_BANNER_BYTES = 2 ** 20;
+/** Ends a server that keeps a login going for ever, with banners, questions or partial successes. */
+const MAX_MESSAGES = 4096;
+
+/**
+ * The messages of one login. The transport is paused except while an answer is awaited, so nothing piles up,
+ * and what follows the success is left for the connection.
+ */
+export class Dialogue {
+  private awaited: Deferred<Buffer> | undefined;
+  private ended: Error | undefined;
+  private messages = 0;
+  private bannerBytes = 0;
+
+  constructor(
+    private readonly secure: SecureTransport,
+    private readonly peer: string,
+    private readonly settings: Settings,
+    private readonly context: Context,
+  ) {
+    secure.listen({
+      packet: (payload) => {
+        secure.pause();
+        this.awaited?.resolve(payload);
+      },
+      drain: () => undefined,
+      close: (error) => {
+        this.ended = error ?? lostBeforeLogin(peer, undefined);
+        this.awaited?.reject(this.ended);
+      },
+    });
+    secure.pause();
+  }
+
+  /** Starts a request: the method's own fields go after it. */
+  request(method: string): Writer {
+    return message(MSG.USERAUTH_REQUEST).string(this.settings.user).string("ssh-connection").string(method);
+  }
+
+  send(payload: Writer): void {
+    this.secure.send(payload.finish());
+  }
+
+  async serviceAccepted(): Promise<void> {
+    const type = (await this.nextPacket()).byte();
+    if (type !== MSG.SERVICE_ACCEPT) throw this.outOfOrder(type);
+    this.context.log.debug("SSH2_MSG_SERVICE_ACCEPT received");
+  }
+
+  /** The verdict, or else a message of one of these types. Banners are shown on the way. */
+  async receive(...types: number[]): Promise<Verdict | MethodMessage> {
+    for (;;) {
+      const fields = await this.nextPacket();
+      const type = fields.byte();
+      if (type === MSG.USERAUTH_SUCCESS) return { kind: "success" };
+      if (type === MSG.USERAUTH_FAILURE)
+        return { kind: "failure", methods: fields.nameList(), partial: fields.boolean() };
+      if (types.includes(type)) return { kind: "message", type, fields };
+      if (type !== MSG.USERAUTH_BANNER) throw this.outOfOrder(type);
+      this.showBanner(fields.string());
+    }
+  }
+
+  verdict(): Promise<Verdict> {
+    return this.receive() as Promise<Verdict>;
+  }
+
+  private showBanner(text: Buffer): void {
+    this.bannerBytes += text.length;
+    if (this.bannerBytes > MAX_BANNER_BYTES) throw this.overLimit("more than 1 MiB of banners");
+    if (text.length > 0 && this.context.log.shows("INFO")) this.context.showBanner?.(printable(bytesToText(text)));
+  }
+
+  private async nextPacket(): Promise<Reader> {
+    if (this.ended) throw this.ended;
+    if (++this.messages > MAX_MESSAGES) throw this.overLimit(`more than ${MAX_MESSAGES} messages`);
+    const awaited = (this.awaited = deferred<Buffer>());
+    const seconds = this.settings.serverAliveInterval * this.settings.serverAliveCountMax || SILENCE_SECONDS;
+    const giveUp = (): void => awaited.reject(new SshError("ETIMEDOUT", `Connection to ${this.peer} timed out`));
+    const timer = startTimer(giveUp, seconds * 1000);
+    const release = onAbort(this.context.signal, awaited.reject);
+    this.secure.resume();
+    try {
+      return new Reader(await awaited.promise, `login message from ${this.peer}`);
+    } finally {
+      clearTimeout(timer);
+      release();
+    }
+  }
+
+  private outOfOrder(type: number): SshError {
+    return protocolError(this.peer, `unexpected message ${type} during the login`);
+  }
+
+  private overLimit(what: string): SshError {
+    return new SshError("ELIMIT", `Connection to ${this.peer}: the server sent ${what} during the login`);
+  }
+}

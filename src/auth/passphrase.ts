@@ -1,0 +1,65 @@
+import { createHash } from "node:crypto";
+import { abortable, throwIfAborted } from "../base/abort.js";
+import { textToBytes } from "../base/bytes.js";
+import type { Prompter } from "../base/context.js";
+import { AbortError } from "../base/errors.js";
+import type { KeyFile, UnlockedKey } from "../keys/files/types.js";
+import type { KeyAccess } from "./identity-file.js";
+
+interface Unlocking {
+  readonly result: Promise<UnlockedKey | undefined>;
+  /** Where the passphrase was sought. A failure holds only for logins that would seek it in the same places. */
+  readonly sources: string;
+}
+
+/** By the digest of the file. The keys go when their prompter does, and passphrases are never kept. */
+const unlockings = new WeakMap<Prompter, Map<string, Unlocking>>();
+
+/** Unlocks a file once for all the connections that share a prompter. */
+export async function unlockOnce(
+  path: string,
+  text: string,
+  file: KeyFile,
+  access: KeyAccess,
+): Promise<UnlockedKey | undefined> {
+  const { prompter, signal } = access.context;
+  if (prompter === undefined) return unlock(path, file, access);
+  const shared = unlockings.get(prompter) ?? new Map<string, Unlocking>();
+  unlockings.set(prompter, shared);
+  const digest = createHash("sha256").update(text).digest("hex");
+  const sources = JSON.stringify([access.settings.batchMode, access.settings.passphraseCommand]);
+
+  for (let earlier = shared.get(digest); earlier;) {
+    try {
+      const unlocked = await abortable(earlier.result, signal);
+      if (unlocked || earlier.sources === sources) return unlocked;
+    } catch (error) {
+      // If it was only the connection that asked that gave up, another takes over.
+      throwIfAborted(signal);
+      if (!(error instanceof AbortError)) throw error;
+    }
+    const latest = shared.get(digest);
+    earlier = latest === earlier ? undefined : latest;
+  }
+  const result = unlock(path, file, access);
+  shared.set(digest, { result, sources });
+  return result;
+}
+
+async function unlock(path: string, file: KeyFile, access: KeyAccess): Promise<UnlockedKey | undefined> {
+  const { settings, context, secrets } = access;
+  const fetched = await secrets.fetchPassphrase(path);
+  if (fetched !== undefined) {
+    const unlocked = await file.unlock(textToBytes(fetched));
+    if (unlocked) return unlocked;
+    context.log.error(`PassphraseCommand gave the wrong passphrase for key "${path}"`);
+  }
+  for (let tries = 0; tries < settings.numberOfPasswordPrompts; tries++) {
+    const passphrase = await secrets.ask("passphrase", `Enter passphrase for key '${path}': `);
+    if (!passphrase) break;
+    const unlocked = await file.unlock(textToBytes(passphrase));
+    if (unlocked) return unlocked;
+    context.log.debug2("bad passphrase given, try again...");
+  }
+  return undefined;
+}

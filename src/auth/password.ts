@@ -1,0 +1,44 @@
+// RFC 4252 §8
+import { printable } from "../base/printable.js";
+import type { Writer } from "../wire/writer.js";
+import type { Login, LoginMethod } from "./methods.js";
+
+const PASSWD_CHANGEREQ = 60;
+
+export function passwordMethod(login: Login): LoginMethod {
+  const { settings, context, dialogue, secrets } = login;
+  let attempts = 0;
+  return {
+    async attempt() {
+      if (attempts++ >= settings.numberOfPasswordPrompts) return undefined;
+      if (attempts > 1 && secrets.canAsk()) context.log.error("Permission denied, please try again.");
+      const password =
+        (await secrets.fetch("password")) ?? (await secrets.ask("password", `${secrets.account}'s password: `));
+      if (password === undefined) return undefined;
+      dialogue.send(dialogue.request("password").boolean(false).string(password));
+      for (;;) {
+        const reply = await dialogue.receive(PASSWD_CHANGEREQ);
+        if (reply.kind !== "message") return reply;
+        const reason = reply.fields.text();
+        if (reason !== "") context.log.info(printable(reason));
+        const change = await askForChange(login);
+        if (change === undefined) return undefined;
+        dialogue.send(change);
+      }
+    },
+  };
+}
+
+async function askForChange({ context, dialogue, secrets }: Login): Promise<Writer | undefined> {
+  const ask = (verb: string, age: string) => secrets.ask("password", `${verb} ${secrets.account}'s ${age} password: `);
+  const old = await ask("Enter", "old");
+  if (old === undefined) return undefined;
+  for (let tries = 0; tries < 3; tries++) {
+    const fresh = await ask("Enter", "new");
+    if (fresh === undefined) break;
+    if (fresh === (await ask("Retype", "new")))
+      return dialogue.request("password").boolean(true).string(old).string(fresh);
+    context.log.info("Mismatch; try again, EOF to quit.");
+  }
+  return undefined;
+}

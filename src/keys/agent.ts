@@ -1,0 +1,112 @@
+// The client's side of the agent protocol (draft-miller-ssh-agent, and OpenSSH's PROTOCOL.agent).
+import { bytesToText } from "../base/bytes.js";
+import { SshError } from "../base/errors.js";
+import { Reader } from "../wire/reader.js";
+import { message } from "../wire/writer.js";
+import { AgentSocket } from "./agent-socket.js";
+import { type PrivateKey, writePrivateKey } from "./private-key.js";
+import { tryParsePublicKey } from "./public-key.js";
+import type { Signer } from "./signer.js";
+import type { PublicKey } from "./types.js";
+
+const AGENT = {
+  SUCCESS: 6,
+  REQUEST_IDENTITIES: 11,
+  IDENTITIES_ANSWER: 12,
+  SIGN_REQUEST: 13,
+  SIGN_RESPONSE: 14,
+  ADD_IDENTITY: 17,
+  ADD_ID_CONSTRAINED: 25,
+  EXTENSION: 27,
+} as const;
+const CONSTRAIN = { LIFETIME: 1, CONFIRM: 2, EXTENSION: 255 } as const;
+const SIGN_FLAGS: Partial<Record<string, number>> = { "rsa-sha2-256": 2, "rsa-sha2-512": 4 };
+const MAX_KEYS = 2048;
+/** No agent asks its user about a binding, so one that is slow to answer that is dead. */
+const BIND_SECONDS = 10;
+/** Any other request may wait for someone to unlock the agent or to confirm. */
+const REQUEST_SECONDS = 300;
+
+export interface AgentKey {
+  readonly key: PublicKey;
+  readonly comment: string;
+}
+
+export interface SessionBinding {
+  readonly sessionId: Buffer;
+  /** The host's key, and its signature in the first exchange. */
+  readonly hostProof: { readonly key: PublicKey; readonly signature: Buffer };
+  /** True for a connection to the agent that is handed to the host. */
+  readonly forwarding: boolean;
+}
+
+export interface KeyConstraints {
+  /** In seconds; 0 is for ever. */
+  readonly lifetime: number;
+  readonly confirm: boolean;
+  readonly securityKeyProvider: string | undefined;
+}
+
+/** The payload of the request that tells an agent which host a connection to it serves. */
+export function sessionBindRequest({ sessionId, hostProof, forwarding }: SessionBinding): Buffer {
+  const request = message(AGENT.EXTENSION).string("session-bind@openssh.com").string(hostProof.key.blob);
+  return request.string(sessionId).string(hostProof.signature).boolean(forwarding).finish();
+}
+
+/** One connection to an agent. Every failure is an SshError: EUNAVAILABLE if the agent cannot be reached. */
+export class Agent {
+  private readonly socket: AgentSocket;
+
+  constructor(path: string) {
+    this.socket = new AgentSocket(path);
+  }
+
+  /** False if the agent refuses, as those without the extension do. */
+  async bind(binding: SessionBinding): Promise<boolean> {
+    return (await this.socket.request(sessionBindRequest(binding), BIND_SECONDS))[0] === AGENT.SUCCESS;
+  }
+
+  /** Keys of unknown types are left out. */
+  async list(): Promise<AgentKey[]> {
+    const reply = await this.ask(Buffer.of(AGENT.REQUEST_IDENTITIES), AGENT.IDENTITIES_ANSWER);
+    const count = reply.uint32();
+    if (count > MAX_KEYS) throw reply.malformed("too many keys");
+    const keys: AgentKey[] = [];
+    for (let index = 0; index < count; index++) {
+      const [key, comment] = [tryParsePublicKey(reply.string()), bytesToText(reply.string())];
+      if (key) keys.push({ key, comment });
+    }
+    return keys;
+  }
+
+  signer(key: PublicKey): Signer {
+    return {
+      sign: async (data, algorithm) => {
+        const request = message(AGENT.SIGN_REQUEST).string(key.blob).string(data);
+        return (await this.ask(request.uint32(SIGN_FLAGS[algorithm] ?? 0).finish(), AGENT.SIGN_RESPONSE)).string();
+      },
+    };
+  }
+
+  async add(key: PrivateKey, comment: string, constraints: KeyConstraints): Promise<void> {
+    const { lifetime, confirm } = constraints;
+    const provider = "securityKey" in key ? constraints.securityKeyProvider : undefined;
+    const constrained = lifetime > 0 || confirm || provider !== undefined;
+    const request = writePrivateKey(message(constrained ? AGENT.ADD_ID_CONSTRAINED : AGENT.ADD_IDENTITY), key);
+    request.string(comment);
+    if (lifetime > 0) request.byte(CONSTRAIN.LIFETIME).uint32(lifetime);
+    if (confirm) request.byte(CONSTRAIN.CONFIRM);
+    if (provider !== undefined) request.byte(CONSTRAIN.EXTENSION).string("sk-provider@openssh.com").string(provider);
+    await this.ask(request.finish(), AGENT.SUCCESS);
+  }
+
+  close(): void {
+    this.socket.close();
+  }
+
+  private async ask(request: Buffer, expected: number): Promise<Reader> {
+    const reply = new Reader(await this.socket.request(request, REQUEST_SECONDS), "reply from the agent");
+    if (reply.byte() !== expected) throw new SshError("EKEY", "agent refused operation");
+    return reply;
+  }
+}

@@ -1,0 +1,70 @@
+import { closeSync, fstatSync, openSync } from "node:fs";
+import { textToBytes } from "../../base/bytes.js";
+import { SshError } from "../../base/errors.js";
+import { decodeText, readAtMost, splitLines } from "../../base/text-file.js";
+import { parsePublicKeyLine } from "../public-key.js";
+import type { PublicKey } from "../types.js";
+import { parseOpenSshKey } from "./openssh.js";
+import type { KeyFile } from "./types.js";
+
+const MAX_FILE_BYTES = 2 ** 20;
+
+export interface KeyText {
+  readonly text: string;
+  /** The file's permissions, if it is the user's own and they let others at it. */
+  readonly exposedMode?: number;
+}
+
+/** Throws the system's error for a file that cannot be read. */
+export function readKeyText(path: string): KeyText {
+  const fd = openSync(textToBytes(path), "r");
+  try {
+    const { uid, mode } = fstatSync(fd);
+    const { text } = decodeText(readAtMost(fd, MAX_FILE_BYTES, path));
+    return uid === process.getuid?.() && (mode & 0o077) !== 0 ? { text, exposedMode: mode & 0o777 } : { text };
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** The first key of a .pub file. */
+export function parsePublicKeyFile(text: string): PublicKey | undefined {
+  if (text.includes("PRIVATE KEY-----")) return undefined;
+  for (const line of splitLines(text)) {
+    const found = parsePublicKeyLine(line);
+    if (found) return found.key;
+  }
+  return undefined;
+}
+
+/** Parses a private key in any format. Whatever is wrong with it, now or at unlocking, is an SshError. */
+export async function parseKeyFile(text: string): Promise<KeyFile> {
+  const file = await parseByFormat(splitLines(text.trim())).catch(asKeyError);
+  return {
+    ...file,
+    async unlock(passphrase) {
+      const unlocked = await file.unlock(passphrase).catch(asKeyError);
+      if (unlocked === undefined && !file.encrypted) throw new SshError("EKEY", "the file is damaged");
+      if (unlocked && file.publicKey?.plainBlob.equals(unlocked.key.publicKey.plainBlob) === false) {
+        throw new SshError("EKEY", "its public and private halves do not match");
+      }
+      return unlocked;
+    },
+  };
+}
+
+async function parseByFormat(lines: string[]): Promise<KeyFile> {
+  if (lines[0]?.startsWith("PuTTY-User-Key-File-")) return (await import("./putty.js")).parsePuttyKey(lines);
+  const trimmed = lines.map((line) => line.trim());
+  const first = trimmed.findIndex((line) => /^-----BEGIN [A-Z ]*PRIVATE KEY-----$/.test(line));
+  const last = trimmed.findIndex((line, index) => index > first && line.startsWith("-----END "));
+  if (first < 0 || last < 0) throw new SshError("EKEY", "invalid format");
+  if (trimmed[first]?.includes("OPENSSH")) {
+    return parseOpenSshKey(Buffer.from(trimmed.slice(first + 1, last).join(""), "base64"));
+  }
+  return (await import("./pem.js")).parsePemKey(trimmed.slice(first, last + 1).join("\n"));
+}
+
+function asKeyError(cause: unknown): never {
+  throw new SshError("EKEY", cause instanceof SshError ? cause.message : "invalid format", { cause });
+}

@@ -1,0 +1,16 @@
+import type { PrivateKey } from "../private-key.js";
+import type { PublicKey } from "../types.js";
+
+export interface UnlockedKey {
+  readonly key: PrivateKey;
+  readonly comment: string;
+}
+
+/** A private key file, parsed as far as can be done without its passphrase. */
+export interface KeyFile {
+  /** Absent when the format encrypts that too. */
+  readonly publicKey?: PublicKey;
+  readonly encrypted: boolean;
+  /** Undefined for a wrong passphrase. Throws if the file is damaged. */
+  unlock(passphrase: Buffer): Promise<UnlockedKey | undefined>;
+}
