@@ -1,7 +1,5 @@
 import { prepareLogin } from "../auth/login.js";
 import type { Context } from "../base/context.js";
-import { SshError } from "../base/errors.js";
-import { startTimer } from "../base/time.js";
 import type { Settings } from "../config/settings.js";
 import { Connection } from "../connection/connection.js";
 import { keepAlive } from "../connection/keepalive.js";
@@ -12,8 +10,6 @@ import type { ConnectOptions, Link } from "./link.js";
 import { markTraffic } from "./quality-of-service.js";
 import type { Route } from "./route.js";
 
-/** How long a host that took our TCP connection may stay silent, when ConnectTimeout does not say. */
-const GREETING_SECONDS = 120;
 /** How long closing waits for a host to prove the new keys that it announced. */
 const PROOF_WAIT_MS = 5000;
 
@@ -26,7 +22,14 @@ export async function secureLink(
 ): Promise<Link> {
   const peer = `${route.tcp?.address ?? settings.hostName} port ${settings.port}`;
   const trust = await openHostTrust(settings, context, { address: route.tcp?.address });
-  const exchange = exchangeKeys(route, peer, trust, settings, context);
+  const exchange = startTransport(route.stream, {
+    settings,
+    context,
+    peer,
+    address: route.tcp?.address,
+    hostKeyAlgorithms: trust.algorithms,
+    verifyHostKey: (key) => trust.verify(key),
+  });
   exchange.catch(() => undefined);
   const login = prepareLogin(settings, context);
   let secure: SecureTransport | undefined;
@@ -52,37 +55,6 @@ export async function secureLink(
     await freed;
   };
   return { connection, settings, secure, restricted: trust.restricted, close };
-}
-
-async function exchangeKeys(
-  route: Route,
-  peer: string,
-  trust: HostTrust,
-  settings: Settings,
-  context: Context,
-): Promise<SecureTransport> {
-  // A proxy command may be waiting for the user, so only ConnectTimeout hurries it.
-  const seconds = settings.connectTimeout || (settings.proxyCommand === undefined ? GREETING_SECONDS : 0);
-  let silence: SshError | undefined;
-  const giveUp = (): void => {
-    silence = new SshError("ETIMEDOUT", `Connection timed out during banner exchange with ${peer}`);
-    route.stream.destroy(silence);
-  };
-  const timer = seconds > 0 ? startTimer(giveUp, seconds * 1000) : undefined;
-  try {
-    return await startTransport(route.stream, {
-      settings,
-      context,
-      peer,
-      hostKeyAlgorithms: trust.algorithms,
-      verifyHostKey: (key) => trust.verify(key),
-      onGreeted: () => clearTimeout(timer),
-    });
-  } catch (error) {
-    throw silence ?? error;
-  } finally {
-    clearTimeout(timer);
-  }
 }
 
 /** UpdateHostKeys. The result waits for an update that is under way. */

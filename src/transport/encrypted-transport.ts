@@ -14,12 +14,16 @@ import { type ExchangeHost, KeyExchange } from "./kex/key-exchange.js";
 import { Outbox } from "./outbox.js";
 import { PacketStream } from "./packet-stream.js";
 import type { PacketReceiver } from "./packet-transport.js";
+import { Patience } from "./patience.js";
+import { PromptAcks } from "./prompt-acks.js";
 import { quirksOf } from "./quirks.js";
 import { KeyAllowance, startRekeyTimer } from "./rekey-schedule.js";
 import type { SecureTransport } from "./secure-transport.js";
 
 /** How long `close` waits for a server that takes nothing. */
 const CLOSE_GRACE_MS = 2000;
+/** RFC 4256 §3.4 */
+const USERAUTH_INFO_RESPONSE = 61;
 
 /** RFC 4253: answers the transport's own messages, runs key exchanges when they are due, and passes on the rest. */
 export class EncryptedTransport implements SecureTransport {
@@ -35,6 +39,8 @@ export class EncryptedTransport implements SecureTransport {
   private readonly serverExtensions: Extensions;
   private readonly sendAllowance: KeyAllowance;
   private readonly receiveAllowance: KeyAllowance;
+  private readonly patience: Patience;
+  private readonly acks = new PromptAcks(() => this.carryAck());
   private readonly destroyed = deferred();
   private stage: "first exchange" | "login" | "logged in" = "first exchange";
   private state: "open" | "closing" | "farewell sent" | "finishing" | "closed" = "open";
@@ -56,9 +62,12 @@ export class EncryptedTransport implements SecureTransport {
   ) {
     const { peer, settings, context } = options;
     this.log = context.log;
+    this.patience = new Patience(settings, peer, (error) => this.fail(error));
+    this.patience.begin("banner exchange");
     this.packets = new PacketStream(stream, peer, this.log, {
       greeted: (version) => {
         this.serverVersion = version;
+        this.patience.end();
         this.startExchange();
       },
       // An exchange that is at work may be about to change the keys.
@@ -70,6 +79,7 @@ export class EncryptedTransport implements SecureTransport {
       failed: (error) => this.fail(error),
     });
     this.outbox = new Outbox(this.packets, peer, (bytes) => {
+      this.acks.sent();
       this.transferred.sent += bytes;
       this.sendAllowance.spend(bytes);
       if (this.sendAllowance.spent) this.rekey();
@@ -120,6 +130,7 @@ export class EncryptedTransport implements SecureTransport {
 
   sendParts(head: Buffer, body?: Buffer): boolean {
     if (this.state !== "open") return false;
+    if (this.stage === "login") this.noteRequest(head[0] ?? 0);
     this.outbox.send(head, body);
     if (this.outbox.hasRoom) return true;
     this.owesDrain = true;
@@ -168,6 +179,8 @@ export class EncryptedTransport implements SecureTransport {
     this.state = "closed";
     clearTimeout(this.rekeyTimer);
     clearTimeout(this.closeTimer);
+    this.patience.end();
+    this.acks.stop();
     this.inbox.fail(new SshError("ECLOSED", "The connection is closed"));
     this.exchange.close();
     this.packets.destroy();
@@ -211,10 +224,12 @@ export class EncryptedTransport implements SecureTransport {
     if (type === MSG.DISCONNECT) throw disconnected(this.options.peer, fieldsOf(payload, "disconnect message"));
     if (belongsToExchange(type)) {
       if (type === MSG.KEXINIT && !this.exchanging) this.startExchange();
+      this.patience.end("key exchange");
       this.inbox.put(type, payload);
     } else if (this.stage === "first exchange") {
       this.inbox.checkStray(type);
     } else {
+      this.acks.received(type);
       this.transferred.received += payload.length;
       this.receiveAllowance.spend(payload.length);
       if (this.isForReceiver(type)) this.passOn(type, payload);
@@ -230,7 +245,18 @@ export class EncryptedTransport implements SecureTransport {
     return type === MSG.SERVICE_ACCEPT || (type >= MSG.USERAUTH_REQUEST && type <= MSG.CHANNEL_FAILURE);
   }
 
+  private noteRequest(type: number): void {
+    if (type === MSG.SERVICE_REQUEST) this.patience.begin("service request");
+    else if (type === MSG.USERAUTH_REQUEST || type === USERAUTH_INFO_RESPONSE) this.patience.begin("login");
+  }
+
+  private carryAck(): void {
+    if (this.state !== "open" || this.exchanging || !this.toleratesPipelining) return;
+    this.packets.write(message(MSG.IGNORE).string("").finish());
+  }
+
   private passOn(type: number, payload: Buffer): void {
+    if (this.stage === "login" && type !== MSG.USERAUTH_BANNER) this.patience.end();
     if (type === MSG.USERAUTH_SUCCESS) {
       this.stage = "logged in";
       this.packets.noteLogin();
@@ -296,6 +322,7 @@ export class EncryptedTransport implements SecureTransport {
       },
       receive: (...types) => {
         if (this.state === "closed") throw new SshError("ECLOSED", "The connection is closed");
+        if (this.stage !== "logged in") this.patience.begin("key exchange");
         const received = this.inbox.expect(types);
         this.packets.deliver();
         return received;

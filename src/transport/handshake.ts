@@ -12,11 +12,11 @@ export interface TransportOptions {
   readonly context: Context;
   /** The server as messages name it: "192.0.2.1 port 22". */
   readonly peer: string;
+  /** The address that was dialled; there is none behind a proxy. */
+  readonly address?: string;
   readonly hostKeyAlgorithms: readonly string[];
   /** Rejects unless the key, which the server has proved that it holds, is trusted for this host. */
   verifyHostKey(key: PublicKey): Promise<void>;
-  /** The server's identification and proposal have come. */
-  onGreeted?(): void;
 }
 
 /**

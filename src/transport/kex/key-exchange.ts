@@ -58,7 +58,6 @@ export class KeyExchange {
     host.log.debug("SSH2_MSG_KEXINIT received");
     const theirs = parseProposal(fields);
     if (first) {
-      options.onGreeted?.();
       this.strict = theirs.kex.includes(SERVER_IS_STRICT);
       if (this.strict) host.beStrict();
     }
