@@ -1,8 +1,8 @@
 // The one place that loads koffi. That takes 13 ms, so declaring a function costs nothing until it is first called.
 import type * as Koffi from "koffi";
-import { createRequire } from "node:module";
 import { getSystemErrorName } from "node:util";
 import { SshError, errorCode, toError } from "../base/errors.js";
+import { loadAddon } from "./addons.js";
 
 export const IS_LINUX = process.platform === "linux";
 
@@ -12,7 +12,7 @@ let libc: Koffi.LibraryHandle | undefined;
 export function loadKoffi(): typeof Koffi {
   if (koffi) return koffi;
   try {
-    koffi = createRequire(import.meta.url)("koffi") as typeof Koffi;
+    koffi = loadAddon("koffi") as typeof Koffi;
   } catch (cause) {
     const [reason] = toError(cause).message.split("\n");
     throw new SshError("EUNAVAILABLE", `This needs the koffi package, which did not load: ${reason}`, { cause });
