@@ -36,6 +36,17 @@ export function wantsPty(settings: Settings): boolean {
   return settings.requestTty === "force" || (asksForPty(settings) && !settings.stdinNull && isatty(0));
 }
 
+/** The same, and it tells the user who asked for one in vain. */
+export function choosePty(settings: Settings, log: Context["log"]): boolean {
+  if (wantsPty(settings)) return true;
+  if (asksForPty(settings)) log.info("Pseudo-terminal will not be allocated because stdin is not a terminal.");
+  return false;
+}
+
+export function terminalName(settings: Settings, env: Context["env"]): string {
+  return settings.setEnv.find(([name]) => name === "TERM")?.[1] ?? env.TERM ?? "";
+}
+
 /** Resolves to the status to exit with, once all output is written and the terminal is restored. */
 export async function runSession(
   link: Link,
@@ -44,9 +55,7 @@ export async function runSession(
   hooks: SessionHooks = {},
 ): Promise<number> {
   const { log, env } = context;
-  const withPty = wantsPty(settings);
-  if (!withPty && asksForPty(settings))
-    log.info("Pseudo-terminal will not be allocated because stdin is not a terminal.");
+  const withPty = choosePty(settings, log);
   const opening = link.connection.openChannel("session", undefined, { description: "client-session" });
   // Reading the terminal's modes loads koffi, which can be done while the server answers.
   const [channel, request] = await Promise.all([
@@ -70,11 +79,10 @@ function asksForPty({ requestTty, command, sessionType }: Settings): boolean {
 }
 
 function requestFor(settings: Settings, env: Context["env"], withPty: boolean): SessionRequest {
-  const term = settings.setEnv.find(([name]) => name === "TERM")?.[1] ?? env.TERM ?? "";
   return {
     command: settings.command === "" ? undefined : settings.command,
     subsystem: settings.sessionType === "subsystem",
-    pty: withPty ? ptyRequestFor(0, term) : undefined,
+    pty: withPty ? ptyRequestFor(0, terminalName(settings, env)) : undefined,
     env: environmentFor(settings, env),
   };
 }

@@ -19,6 +19,7 @@ const RETRY_MS = 5;
 /** Oldest first. */
 const changes: Change[] = [];
 let guarding = false;
+let waitingParent: number | undefined;
 
 /** Alters a terminal's modes until the result is called. `onResume` runs when the process goes on after a stop. */
 export function changeTerminal(
@@ -39,9 +40,15 @@ export function changeTerminal(
   };
 }
 
+/** Where a parent stands between this process and the shell, the shell sees only that one stop. */
+export function stopTogetherWith(pid: number): void {
+  waitingParent = pid;
+}
+
 /** Stops the process as Ctrl-Z does, and returns when it is continued. */
 export function suspend(): void {
   undoAll();
+  if (waitingParent === process.ppid) process.kill(waitingParent, "SIGTSTP");
   process.off("SIGTSTP", suspend).kill(process.pid, "SIGTSTP");
   for (const change of changes) {
     unlessHungUp(() => {
