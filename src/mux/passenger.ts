@@ -1,0 +1,90 @@
+// Passenger mode: the master runs a session, or a forward, on the descriptors that a client has passed.
+import { closeSync } from "node:fs";
+import { describeError } from "../base/errors.js";
+import type { Channel } from "../connection/channel.js";
+import { ChannelOpenError } from "../connection/open-error.js";
+import { openDirect } from "../forward/direct.js";
+import { destinationOf } from "../forward/endpoint.js";
+import { type SessionRequest, ptyRequestFor } from "../session/request.js";
+import { startSession } from "../session/session.js";
+import { forwardStdio } from "../session/stdio-forward.js";
+import type { ClientSocket } from "./client-socket.js";
+import type { MasterHost } from "./master-host.js";
+import type { PassengerSession, Request } from "./messages.js";
+
+export type PassengerRequest = Request & { readonly type: "session" | "stdio"; readonly id: number };
+
+export interface Passenger {
+  /** Resolves once all output is written and the client has been told how it ended. */
+  readonly done: Promise<unknown>;
+  resize?(): void;
+  abort(): void;
+}
+
+/** Answers the request, and owns the descriptors. Undefined if the server would not open the channel. */
+export async function boardPassenger(
+  request: PassengerRequest,
+  descriptors: readonly number[],
+  client: ClientSocket,
+  host: MasterHost,
+): Promise<Passenger | undefined> {
+  const [stdin = -1, stdout = -1, stderr = -1] = descriptors;
+  let channel: Channel | undefined;
+  try {
+    channel = await openChannel(request, host);
+    void client.reply(request.id, { type: "opened", value: channel.id });
+    if (request.type === "stdio") return forwardStdio(channel, { stdin, stdout });
+    return runSession(channel, request.session, { stdin, stdout, stderr }, client, host);
+  } catch (error) {
+    host.context.log.info(describeError(error));
+    for (const descriptor of descriptors) closeSync(descriptor);
+    const reason = error instanceof ChannelOpenError ? "Session open refused by peer" : describeError(error);
+    await client.reply(request.id, { type: "failed", reason });
+    return undefined;
+  }
+}
+
+async function openChannel(request: PassengerRequest, { connection, forwarder }: MasterHost): Promise<Channel> {
+  if (request.type === "stdio") return openDirect(connection, destinationOf(request.target));
+  const channel = await connection.openChannel("session", undefined, { description: "client-session" });
+  try {
+    await forwarder.prepareSession(channel, request.session);
+  } catch (error) {
+    channel.destroy();
+    throw error;
+  }
+  return channel;
+}
+
+function runSession(
+  channel: Channel,
+  wanted: PassengerSession,
+  stdio: { stdin: number; stdout: number; stderr: number },
+  client: ClientSocket,
+  { connection, settings, context }: MasterHost,
+): Passenger {
+  const request: SessionRequest = {
+    command: wanted.command === "" ? undefined : wanted.command,
+    subsystem: wanted.subsystem,
+    pty: wanted.pty ? ptyRequestFor(stdio.stdin, wanted.term) : undefined,
+    env: [...settings.setEnv, ...wanted.env.flatMap(splitVariable)],
+  };
+  const session = startSession(channel, request, stdio, {
+    log: context.log,
+    escapeChar: wanted.pty ? wanted.escapeChar : undefined,
+    escapes: {
+      listChannels: () => connection.channels.map(({ id, description }) => `#${id} ${description}`),
+      disconnect: () => session.abort(),
+    },
+    onPtyRefused: () => void client.reply(channel.id, { type: "noPty" }),
+  });
+  const done = session.done.then(({ code, error }) => {
+    if (code !== undefined && error === undefined) return client.reply(channel.id, { type: "exited", value: code });
+  });
+  return { done, resize: () => session.resize(), abort: () => session.abort() };
+}
+
+function splitVariable(variable: string): [name: string, value: string][] {
+  const equals = variable.indexOf("=");
+  return equals > 0 ? [[variable.slice(0, equals), variable.slice(equals + 1)]] : [];
+}
