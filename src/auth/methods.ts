@@ -41,6 +41,16 @@ export interface MethodRow {
 /** In the default order: gssapi-keyex, gssapi-with-mic and hostbased belong before publickey. */
 const METHODS: readonly MethodRow[] = [
   {
+    name: "gssapi-keyex",
+    enabled: ({ secure }) => secure.gss !== undefined,
+    start: async (login) => (await import("./gssapi.js")).gssapiKeyexMethod(login),
+  },
+  {
+    name: "gssapi-with-mic",
+    enabled: ({ settings }) => settings.gssapiAuthentication,
+    start: async (login) => (await import("./gssapi.js")).gssapiWithMicMethod(login),
+  },
+  {
     name: "publickey",
     enabled: ({ settings }) => settings.pubkeyAuthentication !== "no",
     start: publicKeyMethod,

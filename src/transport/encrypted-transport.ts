@@ -22,8 +22,6 @@ import type { SecureTransport } from "./secure-transport.js";
 
 /** How long `close` waits for a server that takes nothing. */
 const CLOSE_GRACE_MS = 2000;
-/** RFC 4256 §3.4 */
-const USERAUTH_INFO_RESPONSE = 61;
 
 /** RFC 4253: answers the transport's own messages, runs key exchanges when they are due, and passes on the rest. */
 export class EncryptedTransport implements SecureTransport {
@@ -99,6 +97,10 @@ export class EncryptedTransport implements SecureTransport {
     return this.exchange.hostProof;
   }
 
+  get gss(): SecureTransport["gss"] {
+    return this.exchange.gss?.firstContext;
+  }
+
   get extensions(): ReadonlyMap<string, Buffer> {
     return this.serverExtensions.values;
   }
@@ -130,7 +132,6 @@ export class EncryptedTransport implements SecureTransport {
 
   sendParts(head: Buffer, body?: Buffer): boolean {
     if (this.state !== "open") return false;
-    if (this.stage === "login") this.noteRequest(head[0] ?? 0);
     this.outbox.send(head, body);
     if (this.outbox.hasRoom) return true;
     this.owesDrain = true;
@@ -245,18 +246,13 @@ export class EncryptedTransport implements SecureTransport {
     return type === MSG.SERVICE_ACCEPT || (type >= MSG.USERAUTH_REQUEST && type <= MSG.CHANNEL_FAILURE);
   }
 
-  private noteRequest(type: number): void {
-    if (type === MSG.SERVICE_REQUEST) this.patience.begin("service request");
-    else if (type === MSG.USERAUTH_REQUEST || type === USERAUTH_INFO_RESPONSE) this.patience.begin("login");
-  }
-
   private carryAck(): void {
     if (this.state !== "open" || this.exchanging || !this.toleratesPipelining) return;
     this.packets.write(message(MSG.IGNORE).string("").finish());
   }
 
   private passOn(type: number, payload: Buffer): void {
-    if (this.stage === "login" && type !== MSG.USERAUTH_BANNER) this.patience.end();
+    if (this.stage === "login") this.patience.end("service request");
     if (type === MSG.USERAUTH_SUCCESS) {
       this.stage = "logged in";
       this.packets.noteLogin();
@@ -304,7 +300,10 @@ export class EncryptedTransport implements SecureTransport {
 
   private finishExchange(): void {
     if (this.state === "closed") return;
-    if (this.stage === "first exchange") this.stage = "login";
+    if (this.stage === "first exchange") {
+      this.stage = "login";
+      this.patience.begin("service request");
+    }
     this.exchanging = false;
     this.rekeyTimer = startRekeyTimer(this.options.settings.rekeyLimit, () => this.rekey());
     this.outbox.release();
@@ -327,6 +326,7 @@ export class EncryptedTransport implements SecureTransport {
         this.packets.deliver();
         return received;
       },
+      rekey: () => this.rekey(),
       beStrict: () => this.inbox.beStrict(),
       sealWith: (keys) => {
         this.packets.sealWith(keys);

@@ -5,9 +5,9 @@ import type { Settings } from "../config/settings.js";
 /** How long a server may take over one step of the handshake, when ConnectTimeout does not say. */
 const DEFAULT_SECONDS = 120;
 
-type Step = "banner exchange" | "key exchange" | "service request" | "login";
+type Step = "banner exchange" | "key exchange" | "service request";
 
-/** Limits each wait for the server before the login is done. Time that the user spends at a prompt is not counted. */
+/** Limits each wait for the server before the login starts. Time that the user spends at a prompt is not counted. */
 export class Patience {
   private timer: NodeJS.Timeout | undefined;
   private step: Step | undefined;
@@ -39,8 +39,6 @@ export class Patience {
     const { connectTimeout, proxyCommand, serverAliveInterval, serverAliveCountMax } = this.settings;
     // A proxy command may be waiting for the user.
     if (step === "banner exchange") return connectTimeout || (proxyCommand === undefined ? DEFAULT_SECONDS : Infinity);
-    const alive = serverAliveInterval * serverAliveCountMax || Infinity;
-    // So may the server, when the login is approved on a phone.
-    return step === "login" ? alive : Math.min(alive, connectTimeout || DEFAULT_SECONDS);
+    return Math.min(connectTimeout || DEFAULT_SECONDS, serverAliveInterval * serverAliveCountMax || Infinity);
   }
 }

@@ -1,4 +1,5 @@
 import type { PublicKey } from "../keys/types.js";
+import type { GssContext } from "../os/gssapi.js";
 import type { PacketTransport } from "./packet-transport.js";
 
 /** The encrypted transport (RFC 4253), once its first exchange is done and the host is trusted. */
@@ -8,6 +9,8 @@ export interface SecureTransport extends PacketTransport {
   readonly serverVersion: string;
   /** The host's proof in the first exchange. Absent when GSSAPI vouched for the host. */
   readonly hostProof?: { readonly key: PublicKey; readonly algorithm: string; readonly signature: Buffer };
+  /** The context of the first exchange, when GSSAPI vouched for the host. */
+  readonly gss?: GssContext;
   /** What the server has said of itself so far (RFC 8308). */
   readonly extensions: ReadonlyMap<string, Buffer>;
   /** The server is one known to cope with requests sent ahead of its replies. */

@@ -1,7 +1,7 @@
 // The one place that reaches into ssh2, for its native packet ciphers and its Poly1305. They are taken from beneath
 // its lib/protocol/crypto.js, which refuses packets over 35,000 bytes (sshd sends banners of up to 256 KiB) and
 // compiles WebAssembly whenever it is loaded. test/transport/ciphers.test.js holds the contract.
-import { createRequire } from "node:module";
+import { loadAddon } from "../../os/addons.js";
 
 /** All work in place. `decrypt` throws when the tag is wrong. */
 export interface NativeCiphers {
@@ -28,8 +28,7 @@ let poly1305: Promise<Poly1305> | undefined;
 export function loadNativeCiphers(): NativeCiphers | undefined {
   if (native === undefined) {
     try {
-      const load = createRequire(import.meta.url);
-      native = load("ssh2/lib/protocol/crypto/build/Release/sshcrypto.node") as NativeCiphers;
+      native = loadAddon("ciphers") as NativeCiphers;
     } catch {
       native = null;
     }

@@ -1,5 +1,6 @@
 import { SshError } from "../../base/errors.js";
 import { printableLine } from "../../base/printable.js";
+import type { PublicKey } from "../../keys/types.js";
 import { MSG } from "../../wire/messages.js";
 import { Writer, message } from "../../wire/writer.js";
 import type { Opener, Sealer } from "../ciphers/types.js";
@@ -8,6 +9,7 @@ import type { TransportOptions } from "../handshake.js";
 import type { NewKeys } from "../packet-stream.js";
 import { quirksOf } from "../quirks.js";
 import { deriveKeys } from "./derive.js";
+import type { GssExchange } from "./gss.js";
 import { HeadStart } from "./head-start.js";
 import { KEX_METHODS } from "./methods.js";
 import { type Choice, type Proposal, type Suite, choose, encodeProposal, parseProposal, rowOf } from "./proposal.js";
@@ -23,6 +25,7 @@ const SERVER_IS_STRICT = "kex-strict-s-v00@openssh.com";
 export interface ExchangeHost extends Conversation {
   /** From here to the end of the first exchange, no other message may come, and none may have come. */
   beStrict(): void;
+  rekey(): void;
   sealWith(keys: NewKeys<Sealer>): void;
   openWith(keys: NewKeys<Opener>): void;
 }
@@ -32,6 +35,9 @@ export class KeyExchange {
   /** Empty until the first exchange has proved the host. */
   sessionId: Buffer = Buffer.alloc(0);
   hostProof: HostProof | undefined;
+  /** Set while GSSAPI exchanges are on offer: for the first, and after that only if the first was one. */
+  gss: GssExchange | undefined;
+  private trustedKey: PublicKey | undefined;
   private strict = false;
   private readonly headStart: HeadStart;
 
@@ -43,11 +49,13 @@ export class KeyExchange {
     this.headStart.guess();
   }
 
-  /** Sends our proposal before it returns. */
   async run(serverVersion: string): Promise<void> {
     const { host, options } = this;
     const first = this.sessionId.length === 0;
-    const ours = this.propose(serverVersion);
+    if (first && options.settings.gssapiKeyExchange) {
+      this.gss = await (await import("./gss.js")).GssExchange.open(options, () => host.rekey());
+    }
+    const ours = this.propose(serverVersion, this.gss ? await this.gss.offer() : []);
     const ourPayload = encodeProposal(first ? { ...ours, kex: [...ours.kex, ...CLIENT_MARKERS] } : ours);
     host.send(ourPayload);
     host.log.debug("SSH2_MSG_KEXINIT sent");
@@ -74,21 +82,27 @@ export class KeyExchange {
       transcript: transcript.string(ourPayload).string(fields.buffer).finish(),
       groupBits: Math.min(groupBitsFor(choice), quirksOf(serverVersion).largestGroupBits),
     });
-    if (first) this.sessionId = agreement.exchangeHash;
+    if (first) {
+      this.sessionId = agreement.exchangeHash;
+      if (this.hostProof) this.gss = undefined;
+      if (!KEX_METHODS.get(choice.kex)?.postQuantum) this.warnOfWeakExchange(choice.kex);
+    }
     await this.switchKeys(choice, agreement, first && theirs.kex.includes(SERVER_TAKES_EXTENSIONS));
   }
 
   close(): void {
     this.headStart.stop();
+    this.gss?.close();
   }
 
-  private propose(serverVersion: string): Proposal {
+  private propose(serverVersion: string, gssNames: readonly string[]): Proposal {
     const { settings, hostKeyAlgorithms } = this.options;
     const { brokenExchanges } = quirksOf(serverVersion);
     const compression = settings.compression ? ["zlib@openssh.com", "none"] : ["none", "zlib@openssh.com"];
     return {
-      kex: settings.kexAlgorithms.filter((name) => !brokenExchanges.includes(name)),
-      hostKey: hostKeyAlgorithms,
+      kex: [...gssNames, ...settings.kexAlgorithms.filter((name) => !brokenExchanges.includes(name))],
+      // RFC 4462 §5: a host that GSSAPI vouches for needs no key.
+      hostKey: gssNames.length > 0 ? [...hostKeyAlgorithms, "null"] : hostKeyAlgorithms,
       ciphers: [settings.ciphers, settings.ciphers],
       macs: [settings.macs, settings.macs],
       compression: [compression, compression],
@@ -98,14 +112,21 @@ export class KeyExchange {
 
   /** Resolves only when the host is trusted. */
   private async agree(choice: Choice, round: Round): Promise<Agreement> {
+    if (this.gss?.hasOffered(choice.kex)) return this.gss.run(choice.kex, round);
+    if (choice.hostKey === "null") {
+      throw new SshError(
+        "ENEGOTIATION",
+        `Unable to negotiate with ${this.options.peer}: it has no host key for ${choice.kex}`,
+      );
+    }
     const method = rowOf(KEX_METHODS, choice.kex);
     const share = await this.headStart.take(method);
     const { proof, ...agreement } = await runSignedExchange(round, method.hash, share, choice.hostKey);
-    if (this.hostProof === undefined) {
+    if (this.trustedKey === undefined) {
       await this.options.verifyHostKey(proof.key);
-      this.hostProof = proof;
-      if (!method.postQuantum) this.warnOfWeakExchange(choice.kex);
-    } else if (!proof.key.plainBlob.equals(this.hostProof.key.plainBlob)) {
+      this.trustedKey = proof.key;
+      if (this.sessionId.length === 0) this.hostProof = proof;
+    } else if (!proof.key.plainBlob.equals(this.trustedKey.plainBlob)) {
       const text = `The host key of ${this.options.peer} changed during a rekey.\nHost key verification failed.`;
       throw new SshError("EHOSTKEY", text);
     }
