@@ -1,0 +1,27 @@
+// The modes that tell of tssh itself: -V, -Q and --help.
+import { version } from "../../../package.json";
+import { SshError } from "../../base/errors.js";
+import { OPENSSH_VERSION } from "../../config/match.js";
+import { answerQuery } from "../../config/queries.js";
+import type { Invocation } from "../flags.js";
+import { printOut, writeAll } from "../write-all.js";
+
+/** -V goes to stderr, where programs look for ssh's. They look for the word OpenSSH too. */
+export function printVersion({ long }: Invocation): Promise<number> {
+  const { node, openssl } = process.versions;
+  const line = `tssh ${version} (compatible with ${OPENSSH_VERSION}), Node.js ${node}, OpenSSL ${openssl}\n`;
+  writeAll(long.version ? 1 : 2, line);
+  return Promise.resolve(0);
+}
+
+export async function printHelp(): Promise<number> {
+  printOut((await import("../flags-commander.js")).helpText());
+  return 0;
+}
+
+export function printQuery({ query = "" }: Invocation): Promise<number> {
+  const names = answerQuery(query);
+  if (names === undefined) return Promise.reject(new SshError("EUSAGE", `Unsupported query "${query}"`));
+  printOut(`${names.join("\n")}\n`);
+  return Promise.resolve(0);
+}

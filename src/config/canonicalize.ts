@@ -1,0 +1,58 @@
+// CanonicalizeHostname and its companions: the host's full name, by way of DNS.
+import { lookup } from "node:dns/promises";
+import { abortable } from "../base/abort.js";
+import type { Context } from "../base/context.js";
+import { SshError } from "../base/errors.js";
+import { matchPatternList } from "../base/pattern.js";
+import { canonicalName } from "../os/canonical-name.js";
+import type { Gathered } from "./gathered.js";
+import { isNone, unlessNone } from "./keywords/row.js";
+import { lowerAscii } from "./words.js";
+
+const FAMILIES = { any: 0, inet: 4, inet6: 6 } as const;
+
+function listOf(words: readonly string[]): readonly string[] {
+  return isNone(words[0]) ? [] : words;
+}
+
+async function followCname(name: string, lookedUp: string, gathered: Gathered, context: Context): Promise<string> {
+  const rules = listOf(gathered.valueOf("canonicalizePermittedCnames"));
+  const cname = rules.length > 0 ? await abortable(canonicalName(lookedUp), context.signal) : undefined;
+  // The answer comes from the network, and goes on to % tokens.
+  if (cname === undefined || !/^\w[\w.-]*$/.test(cname)) return name;
+  const permitted = rules.some((rule) => {
+    const [sources = "", targets = ""] = rule.split(/:([^]*)/);
+    return matchPatternList(name, sources.split(",")) && matchPatternList(lowerAscii(cname), targets.split(","));
+  });
+  if (permitted) context.log.verbose(`Canonicalized DNS aliased hostname "${name}" => "${cname}"`);
+  return permitted ? cname : name;
+}
+
+/** `host` is a name, not an address. */
+export async function canonicalize(host: string, gathered: Gathered, context: Context): Promise<string> {
+  const proxied = unlessNone(gathered.given("proxyCommand")) ?? gathered.valueOf("proxyJump").hops[0];
+  if (proxied !== undefined && gathered.valueOf("canonicalizeHostname") !== "always") return host;
+  const family = FAMILIES[gathered.valueOf("addressFamily")];
+  const resolves = (name: string): Promise<boolean> =>
+    abortable(
+      lookup(name, { family }).then(Boolean, () => false),
+      context.signal,
+    );
+  const anchored = host.endsWith(".");
+  if (anchored || host.split(".").length - 1 <= gathered.valueOf("canonicalizeMaxDots")) {
+    const domains = listOf(gathered.valueOf("canonicalDomains"));
+    for (const candidate of anchored ? [host] : domains.map((domain) => `${host}.${domain}.`)) {
+      if (!(await resolves(candidate))) continue;
+      const name = await followCname(candidate.slice(0, -1), candidate, gathered, context);
+      context.log.debug(`Canonicalized hostname "${host}" => "${name}"`);
+      return name;
+    }
+    if (!gathered.valueOf("canonicalizeFallbackLocal")) {
+      throw new SshError("ENOTFOUND", `ssh: Could not resolve host "${host}"`);
+    }
+  }
+  if (listOf(gathered.valueOf("canonicalizePermittedCnames")).length === 0) return host;
+  if (await resolves(host)) return followCname(host, host, gathered, context);
+  if (proxied !== undefined) return host;
+  throw new SshError("ENOTFOUND", `ssh: Could not resolve hostname ${host}: Name or service not known`);
+}

@@ -1,0 +1,85 @@
+// The ways to name a host: `[user@]host`, `ssh://` and ProxyJump's list.
+import { bytesToText, textToBytes } from "../base/bytes.js";
+import { SshError } from "../base/errors.js";
+import { parsePort } from "./quantities.js";
+import type { JumpHost } from "./shapes.js";
+
+export function withoutBrackets(host: string): string {
+  return host.startsWith("[") && host.endsWith("]") ? host.slice(1, -1) : host;
+}
+
+/** Splits `host[:rest]`, where the host may be in brackets. */
+export function splitHost(text: string): { host: string; rest: string | undefined } | undefined {
+  const [, host, rest] = /^(\[[^\]]*\]|(?!\[)[^:/]*)(?::([^]*))?$/.exec(text) ?? [];
+  return host === undefined ? undefined : { host: withoutBrackets(host), rest };
+}
+
+function hostAndPort(text: string, user: string | undefined): JumpHost | undefined {
+  const { host, rest } = splitHost(text) ?? {};
+  const port = rest ? parsePort(rest) : undefined;
+  if (!host || (rest && !port)) return undefined;
+  return { ...(user === undefined ? {} : { user }), host, ...(port ? { port } : {}) };
+}
+
+function decodeUriPart(text: string): string | undefined {
+  if (/%(?![\da-f]{2})|%00/i.test(text)) return undefined;
+  const decoded = textToBytes(text.replaceAll("+", " "))
+    .toString("latin1")
+    .replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+  return bytesToText(Buffer.from(decoded, "latin1"));
+}
+
+/** Whether this has the form of a DNS name. It may end in a dot. */
+export function isDomainName(name: string): boolean {
+  return /^[a-z\d][\w.-]*$/i.test(name) && !name.includes("..");
+}
+
+function parseUri(uri: string): JumpHost | undefined {
+  const [, userInfo, address = ""] = /^ssh:\/\/(?:([^@]*)@)?([^]*)$/.exec(uri) ?? [];
+  // What follows a semicolon is a list of parameters, which ssh passes over.
+  const user = userInfo === undefined ? undefined : decodeUriPart(userInfo.replace(/;[^]*/, ""));
+  if (userInfo !== undefined && !user) return undefined;
+  const found = hostAndPort(address.replace(/\/$/, ""), user);
+  if (found === undefined) return undefined;
+  if (isDomainName(found.host)) return { ...found, host: found.host.replace(/\.$/, "") };
+  return /^[\da-f.]*:[\da-f:.]*$/i.test(found.host) ? found : undefined;
+}
+
+function splitUser(text: string): [user: string | undefined, rest: string] {
+  const at = text.lastIndexOf("@");
+  return [at < 0 ? undefined : text.slice(0, at), text.slice(at + 1)];
+}
+
+export function parseDestination(text: string): JumpHost | undefined {
+  if (text.startsWith("ssh://")) return parseUri(text);
+  const [user, host] = splitUser(text);
+  return user === undefined ? { host } : user === "" ? undefined : { user, host };
+}
+
+function parseJumpHost(text: string): JumpHost | undefined {
+  if (text.startsWith("ssh://")) return parseUri(text);
+  const [user, address] = splitUser(text);
+  return hostAndPort(address, user || undefined);
+}
+
+/** The hops in the order of travel. */
+export function parseJumps(text: string): JumpHost[] | undefined {
+  const hops = text.split(",").map(parseJumpHost);
+  return hops.every((hop) => hop !== undefined) ? hops : undefined;
+}
+
+export function formatJumpHost({ user, host, port }: JumpHost): string {
+  const numeric = host.includes(":") || /^[\d.]*$/.test(host);
+  return `${user === undefined ? "" : `${user}@`}${numeric ? `[${host}]` : host}${port ? `:${port}` : ""}`;
+}
+
+/** Names reach shells through % tokens, so those that a shell would act on are refused. */
+export function checkHostName(host: string): void {
+  if (/^-|['`"$\\;&<>|(){},\0- \x7f]/.test(host)) throw new SshError("EUSAGE", "hostname contains invalid characters");
+}
+
+export function checkUserName(user: string): void {
+  if (/^-|['`";&<>|(){}\0-\x1f\x7f]| -|\\$/.test(user)) {
+    throw new SshError("EUSAGE", "remote username contains invalid characters");
+  }
+}

@@ -1,0 +1,121 @@
+// Which config files there are, and their parsed lines.
+import { type Stats, closeSync, fstatSync, openSync, readFileSync } from "node:fs";
+import { textToBytes } from "../base/bytes.js";
+import type { Context } from "../base/context.js";
+import { SshError, describeError, errorCode } from "../base/errors.js";
+import { decodeText, readAtMost, splitLines } from "../base/text-file.js";
+import { expandTilde, localAccount } from "./account.js";
+import { glob } from "./glob.js";
+import { isNone, refuse } from "./keywords/row.js";
+import { type ConfigLine, parseLine } from "./lines.js";
+
+const MAX_CONFIG_BYTES = 64 * 2 ** 20;
+const MAX_INCLUDE_DEPTH = 16;
+const SYSTEM_FOLDER = "/etc/ssh";
+
+export interface ConfigFile {
+  readonly path: string;
+  /** False for the system's file and those that it includes. */
+  readonly fromUser: boolean;
+  /** Whether it is refused when others could have written it. */
+  readonly guarded: boolean;
+  /** A default file is passed over if it cannot be opened, and an included one if it is not there. */
+  readonly role: "named" | "default" | "included";
+  readonly depth: number;
+}
+
+/** The files to read, given the value of -F. */
+export function topFiles(configFile: string | undefined): ConfigFile[] {
+  if (isNone(configFile)) return [];
+  if (configFile !== undefined) return [{ path: configFile, fromUser: true, guarded: false, role: "named", depth: 0 }];
+  return [
+    { path: `${localAccount().home}/.ssh/config`, fromUser: true, guarded: true, role: "default", depth: 0 },
+    { path: `${SYSTEM_FOLDER}/ssh_config`, fromUser: false, guarded: false, role: "default", depth: 0 },
+  ];
+}
+
+/** The files that one pattern of an Include names. Its tokens are already expanded. */
+export function includedFiles(pattern: string, { fromUser, depth }: ConfigFile, env: Context["env"]): ConfigFile[] {
+  if (pattern.startsWith("~") && !fromUser) refuse(`bad include path ${pattern}.`);
+  const anchored = /^[/~]/.test(pattern) ? pattern : `${fromUser ? "~/.ssh" : SYSTEM_FOLDER}/${pattern}`;
+  const paths = glob(anchored.replace(/^~[^/]*/, (tilde) => includeHome(tilde, env).replace(/[*?[\\]/g, "\\$&")));
+  if (paths.length > 0 && depth >= MAX_INCLUDE_DEPTH) refuse("Too many recursive configuration includes");
+  return paths.map((path) => ({ path, fromUser, guarded: true, role: "included", depth: depth + 1 }));
+}
+
+/** Here alone, ssh takes `~` from $HOME. An unknown user's name is left, and so matches nothing. */
+function includeHome(tilde: string, env: Context["env"]): string {
+  try {
+    return tilde === "~" && env.HOME !== undefined ? env.HOME : expandTilde(tilde).slice(0, -1);
+  } catch {
+    return tilde;
+  }
+}
+
+/** Whether the group holds its file's owner and nobody else, as on systems that give each user a group. */
+function isPrivateGroup({ uid, gid }: Stats): boolean {
+  const table = (path: string): string[][] => splitLines(readFileSync(path, "utf8")).map((line) => line.split(":"));
+  try {
+    const users = table("/etc/passwd");
+    const owner = users.find((user) => user[2] === String(uid))?.[0];
+    const listed = table("/etc/group").find((group) => group[2] === String(gid))?.[3];
+    const primary = users.filter((user) => user[3] === String(gid)).map(([name]) => name);
+    const members = [...primary, ...(listed ? listed.split(",") : [])];
+    return listed !== undefined && members.length > 0 && members.every((name) => name === owner);
+  } catch {
+    return false;
+  }
+}
+
+function othersCouldWrite(stats: Stats): boolean {
+  if ((stats.uid !== 0 && stats.uid !== localAccount().uid) || stats.mode & 0o002) return true;
+  return (stats.mode & 0o020) !== 0 && !isPrivateGroup(stats);
+}
+
+function parseText(text: string, { path: file, fromUser }: ConfigFile, env: Context["env"]): ConfigLine[] {
+  const lines: ConfigLine[] = [];
+  const source = { env, fromUser };
+  for (const [index, whole] of splitLines(text).entries()) {
+    // As in C, a NUL ends the line.
+    const line = whole.includes("\0") ? whole.slice(0, whole.indexOf("\0")) : whole;
+    const directive = parseLine(line, source);
+    if (directive) lines.push(Object.assign(directive, { origin: { file, line: index + 1, text: line.trim() } }));
+  }
+  return lines;
+}
+
+// A second pass, each jump and each of many hosts read the same files. A pipe can be read only once.
+const parsed = new Map<string, { inode: number; bytes: Buffer; lines: readonly ConfigLine[] }>();
+const MAX_REMEMBERED_FILES = 4096;
+
+function linesOf(fd: number, file: ConfigFile, env: Context["env"]): readonly ConfigLine[] {
+  const stats = fstatSync(fd);
+  if (file.guarded && othersCouldWrite(stats)) refuse(`Bad owner or permissions on ${file.path}`);
+  if (stats.isDirectory()) return [];
+  const key = `${file.fromUser} ${file.path}`;
+  const known = parsed.get(key);
+  const bytes = readAtMost(fd, MAX_CONFIG_BYTES, file.path);
+  if (known?.inode === stats.ino && !stats.isFile() && bytes.length === 0) return known.lines;
+  // Lines with ${VAR} are parsed afresh, since the environment may differ.
+  if (known?.bytes.equals(bytes) && !bytes.includes("{")) return known.lines;
+  const lines = parseText(decodeText(bytes).text, file, env);
+  if (parsed.size >= MAX_REMEMBERED_FILES) parsed.clear();
+  parsed.set(key, { inode: stats.ino, bytes, lines });
+  return lines;
+}
+
+/** A file's lines, those in error among them, or undefined if the file is passed over. */
+export function readConfigFile(file: ConfigFile, env: Context["env"]): readonly ConfigLine[] | undefined {
+  let fd: number | undefined;
+  try {
+    fd = openSync(textToBytes(file.path), "r");
+    return linesOf(fd, file, env);
+  } catch (cause) {
+    if (cause instanceof SshError) throw cause;
+    const absent = file.role === "default" || (file.role === "included" && errorCode(cause) === "ENOENT");
+    if (fd === undefined && absent) return undefined;
+    throw new SshError("ECONFIG", `Can't open user config file ${file.path}: ${describeError(cause)}`, { cause });
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
+}

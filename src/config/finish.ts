@@ -1,0 +1,130 @@
+// From the values given to the settings: defaults, the rules that join keywords, and expansion.
+import type { Context } from "../base/context.js";
+import { SshError } from "../base/errors.js";
+import { localAccount } from "./account.js";
+import { connectionTokens, tokensWithoutUser } from "./connection-tokens.js";
+import { checkUserName } from "./destination.js";
+import type { Gathered } from "./gathered.js";
+import { KEYS, type Key, type KeywordSettings, type Values, rowOf } from "./keywords.js";
+import { fromVariable } from "./keywords/login.js";
+import { type Scope, refuse } from "./keywords/row.js";
+import { placeOf } from "./lines.js";
+import type { Settings } from "./settings.js";
+import { expandTokens } from "./tokens.js";
+import { lowerAscii } from "./words.js";
+
+export interface Subject {
+  /** As it was given. */
+  readonly host: string;
+  readonly hostName: string;
+  readonly command: string | undefined;
+  /** Whether this is for -W, or for a jump. */
+  readonly forwardsStdio: boolean;
+}
+
+export interface Finished {
+  readonly subject: Subject;
+  /** What -G prints. */
+  readonly values: Values;
+  readonly scope: Scope;
+}
+
+/** Runs a step for one keyword, and names the line that gave its value if the step fails. */
+export function blaming<Result>(key: Key, gathered: Gathered, step: () => Result): Result {
+  try {
+    return step();
+  } catch (cause) {
+    if (!(cause instanceof SshError)) throw cause;
+    const origins = gathered.entries[key]?.origins ?? [];
+    const quoted = /"(.*)"$/.exec(cause.message)?.[1] ?? "";
+    const origin = origins.find(({ text }) => text.includes(quoted)) ?? origins[0];
+    throw new SshError(cause.code, `${origin ? `${placeOf(origin)}: ` : ""}${rowOf(key).name}: ${cause.message}`);
+  }
+}
+
+function scopeOf(gathered: Gathered, { host, hostName }: Subject, env: Context["env"]): Scope {
+  const alias = gathered.given("hostKeyAlias");
+  const tokens = {
+    h: hostName,
+    j: gathered.valueOf("proxyJump").hops.at(-1)?.host ?? "",
+    k: alias === undefined ? host : lowerAscii(alias),
+    n: host,
+    p: String(gathered.valueOf("port")),
+  };
+  const template = gathered.given("user") ?? localAccount().name;
+  const user = blaming("user", gathered, () => expandTokens(template, tokensWithoutUser(tokens), env));
+  checkUserName(user);
+  return { tokens: connectionTokens(tokens, user), env };
+}
+
+/** Defaults and values that depend on other keywords. */
+function reconcile(values: Values, gathered: Gathered, { command, forwardsStdio }: Subject): void {
+  if (forwardsStdio) {
+    values.clearAllForwardings = gathered.given("clearAllForwardings") ?? true;
+    values.exitOnForwardFailure = gathered.given("exitOnForwardFailure") ?? true;
+  }
+  if (values.clearAllForwardings) {
+    values.localForward = values.dynamicForward = values.remoteForward = [];
+    values.tunnel = "no";
+  }
+  if (values.proxyJump.hops.length > 0) values.proxyUseFdpass = false;
+  if (gathered.given("updateHostKeys") === undefined) {
+    const usualFile = (gathered.given("userKnownHostsFile")?.join(" ") ?? "~/.ssh/known_hosts") === "~/.ssh/known_hosts";
+    values.updateHostKeys = usualFile && values.verifyHostKeyDns === "no" ? "yes" : "no";
+  } else if (values.updateHostKeys === "ask") {
+    const persists = values.controlPersist !== "no" && values.controlPath !== undefined;
+    const scripted = command !== undefined || values.remoteCommand !== undefined || values.requestTty === "no";
+    if (persists || scripted || ["QUIET", "FATAL", "ERROR"].includes(values.logLevel)) values.updateHostKeys = "no";
+  }
+}
+
+function check(values: Values, { command }: Subject): void {
+  const jump = values.proxyJump.hops.at(-1);
+  const { hostName, port, user } = values;
+  if (jump && jump.host === hostName && (jump.port ?? 22) === port && (jump.user ?? user) === user) {
+    refuse(`jumphost loop via ${jump.host}`);
+  }
+  if (values.proxyCommand === "-" && values.proxyUseFdpass) refuse("ProxyCommand=- and ProxyUseFDPass are incompatible");
+  if (values.connectionAttempts === 0) refuse("Invalid number of ConnectionAttempts");
+  if (command !== undefined && values.remoteCommand !== undefined) {
+    refuse("Cannot execute command-line and remote command.");
+  }
+  if (values.forkAfterAuthentication && (command ?? values.remoteCommand) === undefined && values.sessionType !== "none") {
+    refuse("Cannot fork into background without a command to execute.");
+  }
+}
+
+function mapRows(step: (key: Key) => unknown): unknown {
+  return Object.fromEntries(KEYS.map((key) => [key, step(key)]));
+}
+
+export function finishValues(gathered: Gathered, subject: Subject, env: Context["env"]): Finished {
+  const scope = scopeOf(gathered, subject, env);
+  const values = mapRows((key) => {
+    const row = rowOf(key);
+    const value = gathered.valueOf(key);
+    return row.expand ? blaming(key, gathered, () => row.expand?.(value, scope)) : value;
+  }) as Values;
+  values.hostName = subject.hostName;
+  values.user = scope.tokens.r;
+  reconcile(values, gathered, subject);
+  check(values, subject);
+  return { subject, values, scope };
+}
+
+export function settingsOf({ subject, values, scope }: Finished, gathered: Gathered): Settings {
+  const fields = mapRows((key) => {
+    const row = rowOf(key);
+    return row.setting ? blaming(key, gathered, () => row.setting?.(values[key], scope)) : values[key];
+  }) as KeywordSettings;
+  const { enabled, socket } = values.forwardAgent;
+  return Object.freeze({
+    ...fields,
+    host: subject.host,
+    tokens: scope.tokens,
+    command: subject.command ?? values.remoteCommand,
+    hostKeyOrderIsDefault: /^([+-]|$)/.test(values.hostKeyAlgorithms),
+    forwards: [...values.localForward, ...values.dynamicForward, ...values.remoteForward],
+    forwardAgent: !enabled ? undefined : socket === undefined ? fields.identityAgent : fromVariable(socket, scope.env),
+  });
+}

@@ -1,0 +1,106 @@
+// The values given so far, by flags and then by files, and where each came from.
+import { SshError } from "../base/errors.js";
+import { matchPatternList } from "../base/pattern.js";
+import { parseDestination } from "./destination.js";
+import { KEYWORDS, type Key, type Values, rowOf } from "./keywords.js";
+import { type ConfigLine, type LineSource, parseLine, placeOf } from "./lines.js";
+import type { JumpHost, Origin } from "./shapes.js";
+import { unknownKeywordMessage } from "./suggest.js";
+import { lowerAscii } from "./words.js";
+
+export interface Entry {
+  readonly value: unknown;
+  /** What set the value: several, for a keyword that accumulates. */
+  readonly origins: readonly Origin[];
+  /** What also applied, and lost. */
+  readonly beaten: readonly Origin[];
+}
+
+/** Plain data, so that it can be handed to another process. */
+export type Entries = Partial<Record<Key, Entry>>;
+
+/** Of these two, whichever comes first shuts out the other. */
+const RIVALS: Partial<Record<Key, Key>> = { proxyCommand: "proxyJump", proxyJump: "proxyCommand" };
+
+/** Past this many, lines that lose are not recorded, so that a huge file costs no more than its length. */
+const MAX_BEATEN = 1000;
+
+function includes(origins: readonly Origin[], { file, line, text }: Origin): boolean {
+  return origins.some((each) => each.line === line && each.file === file && each.text === text);
+}
+
+export class Gathered {
+  readonly entries: Entries;
+
+  constructor(entries: Entries = {}) {
+    this.entries = { ...entries };
+  }
+
+  given<K extends Key>(key: K): Values[K] | undefined {
+    return this.entries[key]?.value as Values[K] | undefined;
+  }
+
+  valueOf<K extends Key>(key: K): Values[K] {
+    return this.given(key) ?? KEYWORDS[key].fallback;
+  }
+
+  /** The rule of config files and -o: the first value wins, unless the keyword accumulates. */
+  offer(key: Key, value: unknown, origin: Origin): void {
+    if (value === undefined) return;
+    const row = rowOf(key);
+    const rival = RIVALS[key];
+    const holder = rival && this.entries[rival] ? rival : key;
+    const entry = this.entries[holder];
+    if (entry === undefined) {
+      this.entries[key] = { value: row.merge ? row.merge(undefined, value) : value, origins: [origin], beaten: [] };
+      return;
+    }
+    const merged = row.merge ? row.merge(entry.value, value) : entry.value;
+    const { origins, beaten } = entry;
+    if (merged !== entry.value && JSON.stringify(merged, sorted) !== JSON.stringify(entry.value, sorted)) {
+      this.entries[key] = { value: merged, origins: includes(origins, origin) ? origins : [...origins, origin], beaten };
+    } else if (beaten.length < MAX_BEATEN && !includes(origins, origin) && !includes(beaten, origin)) {
+      this.entries[holder] = { ...entry, beaten: [...beaten, origin] };
+    }
+  }
+
+  /** The rule of most flags: the last value wins. */
+  impose<K extends Key>(key: K, value: Values[K], origin: Origin): void {
+    const { origins = [], beaten = [] } = this.entries[key] ?? {};
+    this.entries[key] = { value, origins: [origin], beaten: [...origins, ...beaten] };
+  }
+
+  /** Takes the user and port of a destination. Gives undefined if it is malformed. */
+  offerDestination(text: string): JumpHost | undefined {
+    const destination = parseDestination(text);
+    this.offer("user", destination?.user, { text });
+    this.offer("port", destination?.port, { text });
+    return destination;
+  }
+
+  /** Takes a line that neither opens a block nor includes a file. Gives the message of an error. */
+  take(line: ConfigLine, active: boolean, warn: (message: string) => void): string | undefined {
+    if (line.kind === "option") {
+      if (active || rowOf(line.key).everywhere) this.offer(line.key, line.value, line.origin);
+    } else if (line.kind === "obsolete") {
+      if (line.warns) warn(`${placeOf(line.origin)}: Unsupported option "${line.name}"`);
+    } else if (line.kind === "unknown") {
+      const ignored = lowerAscii(this.given("ignoreUnknown") ?? "").split(",");
+      if (!matchPatternList(line.name, ignored)) return unknownKeywordMessage(line.name, line.origin);
+    } else if (line.kind === "error") return `${placeOf(line.origin)}: ${line.cause}`;
+    else return `${line.kind.replace(/./, (first) => first.toUpperCase())} directive not supported as a command-line option`;
+    return undefined;
+  }
+
+  /** Takes the argument of a -o. */
+  takeOption(text: string, env: LineSource["env"], warn: (message: string) => void): void {
+    const directive = parseLine(text, { env, fromUser: true });
+    const error = directive && this.take({ ...directive, origin: { text: `-o ${text}` } }, true, warn);
+    if (error !== undefined) throw new SshError("ECONFIG", error);
+  }
+}
+
+/** Has JSON list an object's fields in one order, so that equal values give equal text. */
+function sorted(_: string, value: unknown): unknown {
+  return value?.constructor === Object ? Object.entries(value).sort() : value;
+}

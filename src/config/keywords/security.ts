@@ -1,0 +1,119 @@
+// Keywords for algorithms, and for trusting the host.
+import { expandTilde } from "../account.js";
+import { type AlgorithmFamily, assembleAlgorithms, isKnown, listedNames } from "../algorithms.js";
+import { CA_SIGNATURES, CIPHERS, GSS_KEY_EXCHANGES, KEY_EXCHANGES, KEY_SIGNATURES, MACS } from "../algorithms.js";
+import { parseSize } from "../quantities.js";
+import { expandTokens } from "../tokens.js";
+import { lowerAscii } from "../words.js";
+import { YES_NO, allWords, choice, command, expandPath, flag, integer, isNone, nextWord, path } from "./row.js";
+import { type Row, type Scope, refuse, text, timeOf, unlessNone } from "./row.js";
+
+type Names = readonly string[];
+
+/** The value is the list as it was written; empty for the defaults. */
+function algorithms(name: string, family: AlgorithmFamily, complaint: string): Row<string, Names> {
+  return {
+    name,
+    fallback: "",
+    choices: family.supported,
+    parse(input) {
+      const list = nextWord(input);
+      if (list.startsWith("-")) return list;
+      const unknown = listedNames(list).find((each) => !isKnown(family, each.replace(/^!/, "")));
+      if (unknown !== undefined) refuse(`${complaint} '${list}'. Unknown algorithm "${unknown}".`);
+      return /^[+^]?$/.test(list) ? refuse(`${complaint} '${list}'.`) : list;
+    },
+    expand(list) {
+      const empty = !list.startsWith("-") && assembleAlgorithms(family, list).length === 0;
+      return empty ? refuse(`"${list}" names no algorithm`) : list;
+    },
+    print: (list) => assembleAlgorithms(family, list).join(","),
+    setting: (list) => assembleAlgorithms(family, list).filter((each) => !family.lacking.includes(each)),
+  };
+}
+
+function signatures(name: string): Row<string, Names> {
+  return algorithms(name, KEY_SIGNATURES, "Bad key types");
+}
+
+interface RekeyLimit {
+  readonly bytes: number;
+  readonly seconds: number;
+}
+
+/** Each of the two parts takes the first value given for it. */
+const rekeyLimit: Row<{ readonly bytes: number; readonly seconds?: number }, RekeyLimit> = {
+  name: "RekeyLimit",
+  fallback: { bytes: 0 },
+  parse(input) {
+    const size = nextWord(input);
+    const bytes = size === "default" ? 0 : (parseSize(size) ?? refuse(`Bad number '${size}'`));
+    if (bytes > 0 && bytes < 16) refuse("RekeyLimit too small");
+    const interval = input.words.shift() ?? "none";
+    return interval === "none" ? { bytes } : { bytes, seconds: timeOf(interval) };
+  },
+  merge: (earlier, later) => ({ ...later, ...earlier }),
+  print: ({ bytes, seconds = 0 }) => `${BigInt(bytes)} ${seconds}`,
+  setting: ({ bytes, seconds = 0 }) => ({ bytes, seconds }),
+};
+
+const versionAddendum: Row<string | undefined> = {
+  ...command("VersionAddendum"),
+  parse(input) {
+    input.words.length = 0;
+    return input.rest.includes("\r") ? refuse("Invalid VersionAddendum argument") : input.rest;
+  },
+  expand: (value, { tokens, env }) => unlessNone(value) && expandTokens(value ?? "", tokens, env),
+};
+
+const MAX_HOSTS_FILES = 32;
+
+function hostsFiles(name: string, fallback: Names, expand: (file: string, scope: Scope) => string): Row<Names> {
+  return {
+    name,
+    fallback,
+    parse(input) {
+      const files = allWords(input, "none");
+      if (files.length > MAX_HOSTS_FILES) refuse("too many known hosts files.");
+      return files.length > 0 ? files : undefined;
+    },
+    expand: (files, scope) => (isNone(files[0]) ? [] : files.map((file) => expand(file, scope))),
+    print: (files) => files.join(" ") || "none",
+  };
+}
+
+export const SECURITY_KEYWORDS = {
+  ciphers: algorithms("Ciphers", CIPHERS, "Bad SSH2 cipher spec"),
+  macs: algorithms("MACs", MACS, "Bad SSH2 MAC spec"),
+  kexAlgorithms: algorithms("KexAlgorithms", KEY_EXCHANGES, "Bad SSH2 KexAlgorithms"),
+  gssapiKexAlgorithms: algorithms("GSSAPIKexAlgorithms", GSS_KEY_EXCHANGES, "Bad GSSAPI KexAlgorithms"),
+  hostKeyAlgorithms: signatures("HostKeyAlgorithms"),
+  caSignatureAlgorithms: algorithms("CASignatureAlgorithms", CA_SIGNATURES, "Bad key types"),
+  pubkeyAcceptedAlgorithms: signatures("PubkeyAcceptedAlgorithms"),
+  hostbasedAcceptedAlgorithms: signatures("HostbasedAcceptedAlgorithms"),
+  compression: flag("Compression", false),
+  /** 0 leaves each to the default. */
+  rekeyLimit,
+  warnWeakCrypto: flag("WarnWeakCrypto", true, { ...YES_NO, "no-pq-kex": false }),
+  versionAddendum,
+  strictHostKeyChecking: choice("StrictHostKeyChecking", ["yes", "no", "ask", "accept-new"], "ask", { off: "no" }),
+  userKnownHostsFile: hostsFiles("UserKnownHostsFile", ["~/.ssh/known_hosts", "~/.ssh/known_hosts2"], expandPath),
+  globalKnownHostsFile: {
+    ...hostsFiles("GlobalKnownHostsFile", ["/etc/ssh/ssh_known_hosts", "/etc/ssh/ssh_known_hosts2"], String),
+    setting: (files: Names): Names => files.map(expandTilde),
+  },
+  knownHostsCommand: command("KnownHostsCommand"),
+  revokedHostKeys: path("RevokedHostKeys"),
+  hostKeyAlias: { ...text("HostKeyAlias"), expand: (alias: string | undefined) => alias && lowerAscii(alias) },
+  checkHostIp: flag("CheckHostIP", false),
+  noHostAuthenticationForLocalhost: flag("NoHostAuthenticationForLocalhost", false),
+  requiredRsaSize: integer("RequiredRSASize", 1024),
+  fingerprintHash: {
+    ...choice("FingerprintHash", ["md5", "sha1", "sha256", "sha384", "sha512"], "sha256"),
+    print: (hash: string) => hash.toUpperCase(),
+  },
+  visualHostKey: flag("VisualHostKey", false),
+  hashKnownHosts: flag("HashKnownHosts", false),
+  updateHostKeys: choice("UpdateHostKeys", ["yes", "no", "ask"], "yes"),
+  verifyHostKeyDns: choice("VerifyHostKeyDNS", ["yes", "no", "ask"], "no"),
+};

@@ -1,0 +1,113 @@
+// One pass over the config files for one host.
+import type { Context } from "../base/context.js";
+import { SshError } from "../base/errors.js";
+import { matchPatternList } from "../base/pattern.js";
+import { localAccount } from "./account.js";
+import { connectionTokens } from "./connection-tokens.js";
+import { checkUserName } from "./destination.js";
+import { type ConfigFile, includedFiles, readConfigFile } from "./files.js";
+import type { Gathered } from "./gathered.js";
+import { type ConfigLine, placeOf } from "./lines.js";
+import { type MatchFacts, OPENSSH_VERSION, matches } from "./match.js";
+import { expandTokens } from "./tokens.js";
+
+export interface PassSubject {
+  /** What Host lines are matched against: the name as given, and in the final pass the real one. */
+  readonly host: string;
+  readonly originalHost: string;
+  readonly command: string | undefined;
+  readonly finalPass: boolean;
+  readonly runCommands: boolean;
+}
+
+const MAX_ERRORS_SHOWN = 50;
+
+export class Pass {
+  /** Set once a `Match final` is seen. */
+  wantsFinalPass = false;
+
+  constructor(
+    private readonly gathered: Gathered,
+    private readonly subject: PassSubject,
+    private readonly context: Context,
+  ) {}
+
+  /** A file included from a block that does not match is checked, but nothing in it applies. */
+  async read(file: ConfigFile, reachable = true): Promise<void> {
+    const { env, log } = this.context;
+    const lines = readConfigFile(file, env);
+    if (lines === undefined) return;
+    log.debug(`Reading configuration data ${file.path}`);
+    const warn = (message: string): void => log.error(message);
+    const errors: string[] = [];
+    let active = reachable;
+    for (const line of lines) {
+      try {
+        if (line.kind === "host") {
+          active = reachable && matchPatternList(this.subject.host, line.patterns) === true;
+          if (active) log.debug(`${placeOf(line.origin)}: Applying options for ${line.patterns.join(" ")}`);
+        } else if (line.kind === "match") {
+          // After an error, no more commands run: the file may not mean what its author thought.
+          active = (await this.match(line, errors.length === 0)) && reachable;
+        } else if (line.kind === "include") await this.include(line.patterns, file, active);
+        else {
+          const error = this.gathered.take(line, active, warn);
+          if (error !== undefined && errors.push(error) === MAX_ERRORS_SHOWN) break;
+        }
+      } catch (error) {
+        if (!(error instanceof SshError) || error instanceof FileRefused) throw error;
+        errors.push(`${placeOf(line.origin)}: ${error.message}`);
+        break;
+      }
+    }
+    if (errors.length === 0) return;
+    errors.push(`${file.path}: terminating, ${errors.length} bad configuration options`);
+    throw new FileRefused("ECONFIG", errors.join("\n"));
+  }
+
+  private match({ criteria }: ConfigLine & { kind: "match" }, mayRun: boolean): Promise<boolean> {
+    this.wantsFinalPass ||= criteria.some(({ name }) => name === "final");
+    const facts = this.facts();
+    if (criteria.some(({ name, argument }) => name === "exec" && argument.includes("%r"))) {
+      // The name is checked again once it is expanded, but a shell would have seen it by then.
+      checkUserName(facts.user.replace(/\$\{\w+\}/g, "_"));
+    }
+    return matches(criteria, facts, this.context, mayRun && this.subject.runCommands);
+  }
+
+  private async include(patterns: readonly string[], from: ConfigFile, active: boolean): Promise<void> {
+    const { env } = this.context;
+    for (const pattern of patterns) {
+      const expanded = /[%$]/.test(pattern) ? expandTokens(pattern, this.facts().tokens(), env) : pattern;
+      for (const file of includedFiles(expanded, from, env)) await this.read(file, active);
+    }
+  }
+
+  private facts(): MatchFacts {
+    const { gathered } = this;
+    const { originalHost, command = "", finalPass } = this.subject;
+    const hostName = finalPass ? undefined : gathered.given("hostName");
+    const host = hostName === undefined ? this.subject.host : expandTokens(hostName, { h: originalHost });
+    const user = gathered.given("user") ?? localAccount().name;
+    const sessionType = gathered.valueOf("sessionType");
+    return {
+      host,
+      user,
+      command,
+      finalPass,
+      originalhost: originalHost,
+      localuser: localAccount().name,
+      tagged: gathered.given("tag") ?? "",
+      version: OPENSSH_VERSION,
+      sessiontype: sessionType !== "default" ? sessionType : command ? "exec" : "shell",
+      tokens() {
+        const j = gathered.valueOf("proxyJump").hops.at(-1)?.host ?? "";
+        const k = gathered.given("hostKeyAlias") ?? host;
+        return connectionTokens({ h: host, j, k, n: originalHost, p: String(gathered.valueOf("port")) }, user);
+      },
+    };
+  }
+}
+
+/** Its message already names the file and lines, so an including file adds nothing. */
+class FileRefused extends SshError {}

@@ -1,0 +1,120 @@
+// A destination, flags and config files in; settings out.
+import type { Context } from "../base/context.js";
+import { SshError } from "../base/errors.js";
+import { checkHostName, formatJumpHost } from "./destination.js";
+import { topFiles } from "./files.js";
+import { type Finished, blaming, finishValues, settingsOf } from "./finish.js";
+import { type Entries, Gathered } from "./gathered.js";
+import { normalAddress } from "./networks.js";
+import { Pass } from "./pass.js";
+import type { Settings } from "./settings.js";
+import { expandTokens } from "./tokens.js";
+import { lowerAscii } from "./words.js";
+
+export interface ResolveRequest {
+  /** `[user@]host` or an `ssh://` URI. */
+  readonly destination: string;
+  /** As -F. */
+  readonly configFile?: string | undefined;
+  /** What flags have set. It comes first. */
+  readonly given?: Entries;
+  /** Each as the argument of a -o. They beat the destination's user and port. */
+  readonly options?: readonly string[] | undefined;
+  readonly command?: string | undefined;
+  /** Whether this is for -W. */
+  readonly forwardsStdio?: boolean;
+  /** Runs no `Match exec`, whose blocks then do not apply, and asks DNS nothing. */
+  readonly offline?: boolean;
+}
+
+export interface Resolution extends Finished {
+  /** Its entries hold each value's origin, and the lines that it beat. */
+  readonly gathered: Gathered;
+}
+
+/** The name to connect to: HostName, in lower case or as an address is usually spelled, then canonicalised. */
+async function realName(host: string, gathered: Gathered, offline: boolean, context: Context): Promise<string> {
+  const name = blaming("hostName", gathered, () => expandTokens(gathered.given("hostName") ?? "%h", { h: host }));
+  const address = normalAddress(name);
+  if (address !== undefined) return lowerAscii(address) === lowerAscii(name) ? name : address;
+  if (/[%:]|^[\d.]*$/.test(name)) return name;
+  if (offline || gathered.valueOf("canonicalizeHostname") === "no") return lowerAscii(name);
+  return (await import("./canonicalize.js")).canonicalize(lowerAscii(name), gathered, context);
+}
+
+async function resolveHost(
+  host: string,
+  gathered: Gathered,
+  request: Omit<ResolveRequest, "destination">,
+  context: Context,
+): Promise<Resolution> {
+  checkHostName(host);
+  const { offline = false, forwardsStdio = false } = request;
+  const command = request.command || undefined;
+  const readFiles = async (name: string, finalPass: boolean): Promise<boolean> => {
+    const subject = { host: name, originalHost: host, command, finalPass, runCommands: !offline };
+    const pass = new Pass(gathered, subject, context);
+    for (const file of topFiles(request.configFile)) await pass.read(file);
+    return pass.wantsFinalPass;
+  };
+  const wantsFinalPass = await readFiles(host, false);
+  const hostName = await realName(host, gathered, offline, context);
+  if (wantsFinalPass || gathered.valueOf("canonicalizeHostname") !== "no") {
+    context.log.debug("re-parsing configuration");
+    await readFiles(hostName, true);
+  }
+  return { ...finishValues(gathered, { host, hostName, command, forwardsStdio }, context.env), gathered };
+}
+
+/** All that is known of a destination: for -G, and for explaining it. */
+export async function resolve(request: ResolveRequest, context: Context): Promise<Resolution> {
+  const gathered = new Gathered(request.given);
+  for (const option of request.options ?? []) {
+    gathered.takeOption(option, context.env, (message) => context.log.error(message));
+  }
+  const destination = gathered.offerDestination(request.destination);
+  if (destination === undefined) throw new SshError("EUSAGE", `Bad destination "${request.destination}"`);
+  return resolveHost(destination.host, gathered, request, context);
+}
+
+/** The settings to connect with. This is where RefuseConnection acts. */
+function usableSettings(resolution: Resolution): Settings {
+  const { gathered, values } = resolution;
+  const refusal = values.refuseConnection;
+  if (refusal !== undefined) {
+    blaming("refuseConnection", gathered, () => {
+      throw new SshError("ECONFIG", refusal);
+    });
+  }
+  return settingsOf(resolution, gathered);
+}
+
+export async function resolveSettings(request: ResolveRequest, context: Context): Promise<Settings> {
+  return usableSettings(await resolve(request, context));
+}
+
+/** The settings of the last jump before `settings`' host, as `ssh -J earlier,hops -W host:port last` would have them. */
+export async function resolveJumpHost(
+  settings: Settings,
+  configFile: string | undefined,
+  context: Context,
+): Promise<Settings> {
+  // ssh makes a ProxyCommand of the hops, so they may hold that keyword's tokens.
+  const { h, k, n, p, r } = settings.tokens;
+  const expand = (text: string): string => expandTokens(text, { h, k, n, p, r });
+  const last = settings.proxyJump.at(-1);
+  if (last === undefined) throw new SshError("ECONFIG", `${settings.host} has no ProxyJump`);
+  const hops = settings.proxyJump.slice(0, -1).map(({ user, host, port }) => ({
+    ...(user === undefined ? {} : { user: expand(user) }),
+    host: expand(host),
+    ...(port === undefined ? {} : { port }),
+  }));
+  const gathered = new Gathered();
+  const origin = { text: `-J ${settings.proxyJump.map(formatJumpHost).join(",")}` };
+  gathered.offer("user", last.user && expand(last.user), origin);
+  gathered.offer("port", last.port, origin);
+  if (hops.length > 0) gathered.offer("proxyJump", { hops, earlier: "" }, origin);
+  gathered.impose("requestTty", "no", origin);
+  gathered.impose("sessionType", "none", origin);
+  return usableSettings(await resolveHost(expand(last.host), gathered, { configFile, forwardsStdio: true }, context));
+}

@@ -1,0 +1,39 @@
+import { KEYS, rowOf } from "./keywords.js";
+import type { Origin } from "./shapes.js";
+
+/** The number of insertions, deletions and changes that turn one word into the other. */
+function editDistance(one: string, other: string): number {
+  let above = Array.from({ length: other.length + 1 }, (_, column) => column);
+  for (let row = 0; row < one.length; row++) {
+    const current = [row + 1];
+    for (let column = 0; column < other.length; column++) {
+      const change = (above[column] ?? 0) + (one[row] === other[column] ? 0 : 1);
+      current.push(Math.min(change, (above[column + 1] ?? 0) + 1, (current[column] ?? 0) + 1));
+    }
+    above = current;
+  }
+  return above.at(-1) ?? 0;
+}
+
+function nearestKeyword(name: string): string | undefined {
+  let nearest: string | undefined;
+  let limit = Math.max(2, Math.floor(name.length / 3)) + 1;
+  for (const keyword of [...KEYS.map((key) => rowOf(key).name), "Host", "Match", "Include"]) {
+    if (Math.abs(keyword.length - name.length) >= limit) continue;
+    // Two letters in the wrong order are the likeliest slip, and would otherwise count twice.
+    const swapped = [...name].sort().join() === [...keyword.toLowerCase()].sort().join();
+    const distance = editDistance(name, keyword.toLowerCase()) - (swapped ? 1 : 0);
+    if (distance < limit) [nearest, limit] = [keyword, distance];
+  }
+  return nearest;
+}
+
+/** What is wrong with an unknown keyword, given in lower case. */
+export function unknownKeywordCause(name: string): string {
+  const nearest = nearestKeyword(name);
+  return `Bad configuration option: ${name.slice(0, 100)}${nearest ? ` (did you mean ${nearest}?)` : ""}`;
+}
+
+export function unknownKeywordMessage(name: string, { file = "command-line", line = 0 }: Origin): string {
+  return `${file}: line ${line}: ${unknownKeywordCause(name)}`;
+}
