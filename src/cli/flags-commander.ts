@@ -12,7 +12,8 @@ function optionFor(flag: string, { argument, help, choices, parse }: LongOption)
   if (parse) {
     option.argParser((text) => {
       const value = parse(text);
-      if (value === undefined) throw new InvalidArgumentError(`It must be a ${argument}, such as ${argument === "time" ? "30s or 5m" : "8"}.`);
+      if (value === undefined)
+        throw new InvalidArgumentError(`It must be a ${argument}, such as ${argument === "time" ? "30s or 5m" : "8"}.`);
       return value;
     });
   }
@@ -22,7 +23,9 @@ function optionFor(flag: string, { argument, help, choices, parse }: LongOption)
 function program(): Command {
   const command = new Command("tssh")
     .usage("[options] destination [command [argument ...]]")
-    .description("Log in to another machine, or run a command on it. The destination is [user@]host or ssh://[user@]host[:port].")
+    .description(
+      "Log in to another machine, or run a command on it. The destination is [user@]host or ssh://[user@]host[:port].",
+    )
     .helpOption(false)
     .exitOverride()
     .configureOutput({ outputError: () => undefined });

@@ -87,7 +87,8 @@ function identity({ value, gathered, origin, invocation }: FlagUse): void {
 
 function jump(use: FlagUse): void {
   const { gathered, origin } = use;
-  if (gathered.given("proxyJump")) refuse("Only a single -J option is permitted (use commas to separate multiple jump hops)");
+  if (gathered.given("proxyJump"))
+    refuse("Only a single -J option is permitted (use commas to separate multiple jump hops)");
   if (gathered.given("proxyCommand") !== undefined) refuse("Cannot specify -J with ProxyCommand");
   gathered.offer("proxyJump", parsed("proxyJump", use, "Invalid -J argument"), origin);
 }
@@ -166,7 +167,10 @@ export const SHORT_FLAGS: Readonly<Record<string, ShortFlag>> = {
   I: row("use the keys of a PKCS#11 library", setText("pkcs11Provider"), "library"),
   i: row("log in with this key", identity, "file"),
   J: row("go through these jump hosts", jump, "destinations"),
-  K: row("log in by GSSAPI, and delegate credentials", set({ gssapiAuthentication: true, gssapiDelegateCredentials: true })),
+  K: row(
+    "log in by GSSAPI, and delegate credentials",
+    set({ gssapiAuthentication: true, gssapiDelegateCredentials: true }),
+  ),
   k: row("do not delegate GSSAPI credentials", set({ gssapiDelegateCredentials: false })),
   L: row("forward a local port or socket: [address:]port:host:port", forward("local"), "forward"),
   l: row("log in as this user", offerText("user"), "user"),

@@ -108,7 +108,8 @@ function checkLongUse(scanner: Scanner): void {
   const takes = mode && longOption(mode)?.mode;
   if (!takes) return;
   if (takes.destination && invocation.destination === undefined) refuse(`--${mode} needs a destination`);
-  const extra = (takes.destination ? undefined : invocation.destination) ?? (takes.command ? undefined : invocation.command);
+  const extra =
+    (takes.destination ? undefined : invocation.destination) ?? (takes.command ? undefined : invocation.command);
   if (extra !== undefined) refuse(`--${mode} does not take "${extra}"`);
 }
 
@@ -134,7 +135,8 @@ export async function parseArguments(words: readonly string[], env: Context["env
   } else if (invocation.command === undefined && gathered.given("sessionType") === "subsystem") {
     throw usageError("You must specify a subsystem to invoke.");
   }
-  if (invocation.syslog && invocation.logFile !== undefined) throw new SshError("EUSAGE", "Can't specify both -y and -E");
+  if (invocation.syslog && invocation.logFile !== undefined)
+    throw new SshError("EUSAGE", "Can't specify both -y and -E");
   return invocation;
 }
 

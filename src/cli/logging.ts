@@ -56,11 +56,15 @@ export function startLogging({ given, logFile, syslog, warnings }: Invocation): 
 function callSite(): string {
   const frames = new Error().stack?.split("\n") ?? [];
   const caller = frames[frames.findLastIndex((frame) => /\bat _?Logger\./.test(frame)) + 1] ?? "";
-  const [, name = "", file = "", line = ""] = /at (?:async )?(?:\S*?([\w$]+) .*?)?([^/(]+):(\d+):\d+\)?$/.exec(caller) ?? [];
+  const [, name = "", file = "", line = ""] =
+    /at (?:async )?(?:\S*?([\w$]+) .*?)?([^/(]+):(\d+):\d+\)?$/.exec(caller) ?? [];
   return `${file}:${name}():${line}`;
 }
 
-export function applyLogSettings(log: Logger, settings: Pick<Settings, "logLevel" | "logVerbose" | "syslogFacility">): void {
+export function applyLogSettings(
+  log: Logger,
+  settings: Pick<Settings, "logLevel" | "logVerbose" | "syslogFacility">,
+): void {
   log.level = settings.logLevel;
   facility = settings.syslogFacility;
   const patterns = settings.logVerbose.flatMap((list) => list.split(","));

@@ -92,7 +92,11 @@ export function assembleAlgorithms({ supported, defaults, lacking }: AlgorithmFa
   if (list === "") return defaults;
   const given = list.replace(/^[-+^]/, "").split(",");
   if (list.startsWith("-")) return defaults.filter((name) => matchPatternList(name, given) !== true);
-  const patterns = list.startsWith("+") ? [...defaults, ...listedNames(list)] : list.startsWith("^") ? [...given, ...defaults] : given;
+  const patterns = list.startsWith("+")
+    ? [...defaults, ...listedNames(list)]
+    : list.startsWith("^")
+      ? [...given, ...defaults]
+      : given;
   if (patterns.some((pattern) => pattern.startsWith("!"))) return [];
   // A name that tssh lacks stays only where it was spelled out, so that -G shows the list as it was written.
   const matching = (pattern: string): Names =>

@@ -69,7 +69,8 @@ function reconcile(values: Values, gathered: Gathered, { command, forwardsStdio 
   }
   if (values.proxyJump.hops.length > 0) values.proxyUseFdpass = false;
   if (gathered.given("updateHostKeys") === undefined) {
-    const usualFile = (gathered.given("userKnownHostsFile")?.join(" ") ?? "~/.ssh/known_hosts") === "~/.ssh/known_hosts";
+    const usualFile =
+      (gathered.given("userKnownHostsFile")?.join(" ") ?? "~/.ssh/known_hosts") === "~/.ssh/known_hosts";
     values.updateHostKeys = usualFile && values.verifyHostKeyDns === "no" ? "yes" : "no";
   } else if (values.updateHostKeys === "ask") {
     const persists = values.controlPersist !== "no" && values.controlPath !== undefined;
@@ -84,12 +85,17 @@ function check(values: Values, { command }: Subject): void {
   if (jump && jump.host === hostName && (jump.port ?? 22) === port && (jump.user ?? user) === user) {
     refuse(`jumphost loop via ${jump.host}`);
   }
-  if (values.proxyCommand === "-" && values.proxyUseFdpass) refuse("ProxyCommand=- and ProxyUseFDPass are incompatible");
+  if (values.proxyCommand === "-" && values.proxyUseFdpass)
+    refuse("ProxyCommand=- and ProxyUseFDPass are incompatible");
   if (values.connectionAttempts === 0) refuse("Invalid number of ConnectionAttempts");
   if (command !== undefined && values.remoteCommand !== undefined) {
     refuse("Cannot execute command-line and remote command.");
   }
-  if (values.forkAfterAuthentication && (command ?? values.remoteCommand) === undefined && values.sessionType !== "none") {
+  if (
+    values.forkAfterAuthentication &&
+    (command ?? values.remoteCommand) === undefined &&
+    values.sessionType !== "none"
+  ) {
     refuse("Cannot fork into background without a command to execute.");
   }
 }

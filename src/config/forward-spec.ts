@@ -64,6 +64,12 @@ export function parseForward(kind: ForwardKind, spec: string, env: Context["env"
   return target === undefined || kind === "dynamic" ? undefined : { side, listen, target };
 }
 
+/** A forward named by its listening side alone, as when it is cancelled. */
+export function parseCancelledForward(kind: ForwardKind, spec: string, env: Context["env"]): Forward | undefined {
+  const forward = parseForward(kind === "remote" ? kind : "dynamic", spec, env);
+  return forward?.target ? undefined : forward;
+}
+
 /** `host:port` or a socket's path, as -W takes. */
 export function parseTarget(spec: string, env: Context["env"]): Endpoint | undefined {
   const fields = fieldsOf(spec, env);

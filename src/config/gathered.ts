@@ -58,7 +58,11 @@ export class Gathered {
     const merged = row.merge ? row.merge(entry.value, value) : entry.value;
     const { origins, beaten } = entry;
     if (merged !== entry.value && JSON.stringify(merged, sorted) !== JSON.stringify(entry.value, sorted)) {
-      this.entries[key] = { value: merged, origins: includes(origins, origin) ? origins : [...origins, origin], beaten };
+      this.entries[key] = {
+        value: merged,
+        origins: includes(origins, origin) ? origins : [...origins, origin],
+        beaten,
+      };
     } else if (beaten.length < MAX_BEATEN && !includes(origins, origin) && !includes(beaten, origin)) {
       this.entries[holder] = { ...entry, beaten: [...beaten, origin] };
     }
@@ -88,7 +92,8 @@ export class Gathered {
       const ignored = lowerAscii(this.given("ignoreUnknown") ?? "").split(",");
       if (!matchPatternList(line.name, ignored)) return unknownKeywordMessage(line.name, line.origin);
     } else if (line.kind === "error") return `${placeOf(line.origin)}: ${line.cause}`;
-    else return `${line.kind.replace(/./, (first) => first.toUpperCase())} directive not supported as a command-line option`;
+    else
+      return `${line.kind.replace(/./, (first) => first.toUpperCase())} directive not supported as a command-line option`;
     return undefined;
   }
 

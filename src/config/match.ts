@@ -10,7 +10,16 @@ import { lowerAscii } from "./words.js";
 export const OPENSSH_VERSION = "OpenSSH_10.0p2";
 
 const WITHOUT_ARGUMENT = ["all", "canonical", "final"] as const;
-const WITH_PATTERNS = ["host", "originalhost", "tagged", "command", "user", "localuser", "version", "sessiontype"] as const;
+const WITH_PATTERNS = [
+  "host",
+  "originalhost",
+  "tagged",
+  "command",
+  "user",
+  "localuser",
+  "version",
+  "sessiontype",
+] as const;
 const NAMES = [...WITHOUT_ARGUMENT, ...WITH_PATTERNS, "exec", "localnetwork"] as const;
 
 export interface Criterion {
@@ -79,7 +88,8 @@ export async function matches(
     }
     // A bad token is an error even where the command does not run.
     const command = expandTokens(criterion.argument, facts.tokens(), context.env);
-    matched &&= runCommands && (await (await import("./match-exec.js")).succeeds(command, context)) !== criterion.negated;
+    matched &&=
+      runCommands && (await (await import("./match-exec.js")).succeeds(command, context)) !== criterion.negated;
   }
   return matched;
 }

@@ -50,7 +50,9 @@ function formatIpv4(value: bigint): string {
 function formatIpv6(value: bigint): string {
   if (value >> 32n === 0xffffn) return `::ffff:${formatIpv4(value)}`;
   if (value >> 32n === 0n && value >> 16n) return `::${formatIpv4(value)}`;
-  const text = Array.from({ length: 8 }, (_, at) => ((value >> BigInt(112 - 16 * at)) & 0xffffn).toString(16)).join(":");
+  const text = Array.from({ length: 8 }, (_, at) => ((value >> BigInt(112 - 16 * at)) & 0xffffn).toString(16)).join(
+    ":",
+  );
   const [longest] = [...text.matchAll(/\b0(:0)+\b/g)].sort((one, other) => other[0].length - one[0].length);
   if (longest === undefined) return text;
   const [before, after] = [text.slice(0, longest.index), text.slice(longest.index + longest[0].length)];

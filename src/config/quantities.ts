@@ -42,7 +42,8 @@ export function parseTime(text: string): number | undefined {
 
 /** Bytes, from "4096", "1.5G" and the like. */
 export function parseSize(text: string): number | undefined {
-  const [, whole, fraction = "", unit = ""] = /^\s*\+?(\d*)(?:\.(\d*))?(?:([bkmgtpe])(?![a-z\d]).*)?$/i.exec(text) ?? [];
+  const [, whole, fraction = "", unit = ""] =
+    /^\s*\+?(\d*)(?:\.(\d*))?(?:([bkmgtpe])(?![a-z\d]).*)?$/i.exec(text) ?? [];
   if (whole === undefined) return undefined;
   const scale = 1024n ** BigInt("bkmgtpe".indexOf(unit.toLowerCase()));
   const bytes = (BigInt(whole + fraction) * scale) / 10n ** BigInt(fraction.length);

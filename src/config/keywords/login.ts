@@ -61,7 +61,8 @@ const addKeysToAgent: Row<{ readonly mode: keyof typeof ADD_MODES; readonly life
   parse(input) {
     const word = nextWord(input);
     const mode = lookUp(ADD_MODES, word);
-    if (mode === undefined) return { mode: "yes", lifetime: parseTime(word) ?? refuse(`unsupported option "${word}".`) };
+    if (mode === undefined)
+      return { mode: "yes", lifetime: parseTime(word) ?? refuse(`unsupported option "${word}".`) };
     return { mode, lifetime: mode === "confirm" ? timeOf(input.words.shift() ?? "0") : 0 };
   },
   print({ mode, lifetime }) {
@@ -71,9 +72,8 @@ const addKeysToAgent: Row<{ readonly mode: keyof typeof ADD_MODES; readonly life
 
 export const LOGIN_KEYWORDS = {
   batchMode: flag("BatchMode", false),
-  preferredAuthentications: withSetting(
-    text("PreferredAuthentications"),
-    (list): readonly string[] | undefined => list?.split(","),
+  preferredAuthentications: withSetting(text("PreferredAuthentications"), (list): readonly string[] | undefined =>
+    list?.split(","),
   ),
   pubkeyAuthentication: choice("PubkeyAuthentication", ["yes", "no", "unbound", "host-bound"], "yes"),
   passwordAuthentication: flag("PasswordAuthentication", true),

@@ -113,7 +113,10 @@ export function choice<const Value extends string>(
   synonyms: Readonly<Record<string, NoInfer<Value>>> = {},
 ): Row<Value> {
   const parse = (input: Input): Value =>
-    chooseFrom({ ...Object.fromEntries(choices.map((each) => [lowerAscii(each), each])), ...synonyms }, nextWord(input));
+    chooseFrom(
+      { ...Object.fromEntries(choices.map((each) => [lowerAscii(each), each])), ...synonyms },
+      nextWord(input),
+    );
   return { name, fallback, choices, parse, print: asTrueOrFalse };
 }
 
