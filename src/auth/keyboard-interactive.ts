@@ -17,6 +17,7 @@ export function keyboardInteractiveMethod(login: Login): LoginMethod {
   let questioned = false;
   let unanswered = false;
   return {
+    restart: () => void (attempts = 0),
     async attempt() {
       if (attempts >= settings.numberOfPasswordPrompts || unanswered) return undefined;
       // A server that asked nothing has nothing to ask, and with the commands spent we may have nothing to say.

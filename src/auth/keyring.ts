@@ -124,3 +124,7 @@ function certifiedBy(holder: Identity, certificate: Pick<Identity, "name" | "exp
     openUnattended: async () => holder.openUnattended?.(),
   };
 }
+
+export function allowsKeys({ pubkeyAuthentication, preferredAuthentications }: Settings): boolean {
+  return pubkeyAuthentication !== "no" && (preferredAuthentications?.includes("publickey") ?? true);
+}

@@ -9,7 +9,7 @@ import type { SecureTransport } from "../transport/secure-transport.js";
 import { MSG } from "../wire/messages.js";
 import { message } from "../wire/writer.js";
 import { Dialogue, type Verdict } from "./dialogue.js";
-import { Keyring } from "./keyring.js";
+import { allowsKeys, Keyring } from "./keyring.js";
 import { type Login, type LoginMethod, type MethodRow, methodsFor } from "./methods.js";
 import { publicKeyMethod } from "./publickey.js";
 import { Secrets } from "./secrets.js";
@@ -32,7 +32,7 @@ export function prepareLogin(settings: Settings, context: Context): PreparedLogi
   const secrets = new Secrets(settings, context);
   const keyring = new Keyring(settings, context, secrets);
   const started = new Map<string, LoginMethod>();
-  if (settings.pubkeyAuthentication !== "no") keyring.prepare();
+  if (allowsKeys(settings)) keyring.prepare();
   return {
     async run(secure, { restricted, peer, socket }) {
       const dialogue = new Dialogue(secure, peer, settings, context);
@@ -55,9 +55,9 @@ async function logIn(login: Login, started: Map<string, LoginMethod>): Promise<s
   let { name, verdict } = await begin(login, remaining, started);
   while (verdict.kind === "failure") {
     const { methods, partial } = verdict;
+    login.secrets.settle(partial);
     if (partial) {
       log.verbose(`Authenticated using "${name}" with partial success.`);
-      login.secrets.accepted();
       for (const method of started.values()) method.restart?.();
     }
     const offered = printableLine(methods.join(",").slice(0, 1024));

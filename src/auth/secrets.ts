@@ -13,7 +13,9 @@ type SecretKind = keyof typeof COMMANDS;
 
 /** Where one login gets its secrets: from the user's commands, and from the user. It keeps none. */
 export class Secrets {
-  /** Commands whose answer has been sent and not accepted. */
+  /** Commands whose answer awaits the server's verdict. */
+  private readonly pending = new Set<SecretKind>();
+  /** Commands that have failed, or whose answer was refused. */
   private readonly spent = new Set<SecretKind>();
 
   constructor(
@@ -44,18 +46,21 @@ export class Secrets {
 
   /** The answer of the user's command, once: if the server asks again, it was wrong. */
   async fetch(kind: "password" | "otp"): Promise<string | undefined> {
+    if (this.pending.has(kind)) this.spent.add(kind);
     if (this.spent.has(kind)) return undefined;
-    this.spent.add(kind);
-    return this.run(kind, {});
+    const secret = await this.run(kind, {});
+    (secret === undefined ? this.spent : this.pending).add(kind);
+    return secret;
   }
 
   fetchPassphrase(keyPath: string): Promise<string | undefined> {
     return this.run("passphrase", { f: keyPath });
   }
 
-  /** The server has accepted a step of the login, so a later step may ask for the same secret. */
-  accepted(): void {
-    this.spent.clear();
+  /** Ends an attempt. After a partial success, a later step may ask for the same secret. */
+  settle(accepted: boolean): void {
+    if (!accepted) for (const kind of this.pending) this.spent.add(kind);
+    this.pending.clear();
   }
 
   private async run(kind: SecretKind, tokens: Record<string, string>): Promise<string | undefined> {
