@@ -63,7 +63,7 @@ export class IdentityFile implements Identity {
       const unlocked = await this.unlock();
       if (unlocked && !this.matches(unlocked.key))
         throw new SshError("EKEY", "private key contents do not match public");
-      return unlocked && (await this.opened(unlocked));
+      return unlocked && this.opened(unlocked);
     } catch (error) {
       if (!(error instanceof SshError) || error.code === "ECONFIG") throw error;
       log.error(`Load key "${this.name}": ${error.message}`);
@@ -93,18 +93,23 @@ export class IdentityFile implements Identity {
       : file.unlock(NO_PASSPHRASE));
   }
 
-  private async opened(unlocked: UnlockedKey): Promise<OpenedKey> {
+  private opened(unlocked: UnlockedKey): OpenedKey {
     const accepted = async (): Promise<void> => {
       if (this.access.settings.addKeysToAgent.mode === "no") return;
       await (await import("./add-to-agent.js")).addToAgent(this.name, unlocked, this.access);
     };
-    return { key: unlocked.key.publicKey, signer: await signerFor(unlocked.key), accepted };
+    return { key: unlocked.key.publicKey, signer: signerFor(unlocked.key, this.name, this.access), accepted };
   }
 }
 
-function signerFor(key: PrivateKey): Promise<Signer> {
-  if ("keyObject" in key) return Promise.resolve(softwareSigner(key));
-  throw new SshError("EUNAVAILABLE", "a security key can sign only through an agent");
+function signerFor(key: PrivateKey, path: string, { settings, context }: KeyAccess): Signer {
+  if ("keyObject" in key) return softwareSigner(key);
+  return {
+    async sign(data) {
+      const { signWithSecurityKey } = await import("../keys/security-key/sign.js");
+      return signWithSecurityKey(key, path, data, settings, context);
+    },
+  };
 }
 
 export function readPublicKey(path: string): PublicKey | undefined {

@@ -41,12 +41,18 @@ export class Keyring implements KeyAccess {
       if (file) named.push({ ...identity, name: file.name, explicit: file.explicit });
       else if (!this.settings.identitiesOnly) unnamed.push(identity);
     }
-    const all = [...named, ...unnamed, ...rest];
+    const fromAgent = [...named, ...unnamed];
+    const others = this.settings.pkcs11Provider === undefined ? rest : await this.withTokenKeys(rest, fromAgent);
+    const all = [...fromAgent, ...others];
     return all.map((identity) => withPrivateHalf(identity, all)).filter((identity) => this.isAllowed(identity));
   }
 
   close(): void {
     this.agent?.close();
+  }
+
+  private async withTokenKeys(files: Identity[], fromAgent: Identity[]): Promise<Identity[]> {
+    return (await import("./token-identities.js")).withTokenKeys(files, fromAgent, this.settings, this.context);
   }
 
   private async loadFiles(): Promise<Identity[]> {

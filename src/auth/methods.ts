@@ -51,6 +51,11 @@ const METHODS: readonly MethodRow[] = [
     start: async (login) => (await import("./gssapi.js")).gssapiWithMicMethod(login),
   },
   {
+    name: "hostbased",
+    enabled: ({ settings }) => settings.hostbasedAuthentication,
+    start: async (login) => (await import("./hostbased.js")).hostbasedMethod(login),
+  },
+  {
     name: "publickey",
     enabled: ({ settings }) => settings.pubkeyAuthentication !== "no",
     start: publicKeyMethod,

@@ -1,8 +1,8 @@
 // How an SSH signature is made of a token's bare operations. The hashing is done here, as many cards cannot do it.
 import { createHash } from "node:crypto";
 import { SshError } from "../../base/errors.js";
-import { Writer } from "../../wire/writer.js";
-import { keyTypeNamed, plainAlgorithm } from "../plain-key.js";
+import { keyTypeNamed } from "../plain-key.js";
+import { encodeSignature } from "../private-key.js";
 import type { PublicKey } from "../types.js";
 
 const MECHANISM = { rsa: 0x1, ecdsa: 0x1041, ed25519: 0x1057 };
@@ -21,18 +21,13 @@ interface Operation {
 }
 
 export function operationFor(key: PublicKey, data: Buffer, algorithm: string): Operation {
-  const { family, hashes } = keyTypeNamed(key.plainType);
-  const name = plainAlgorithm(algorithm);
-  const hash = hashes.get(name);
-  if (hash === undefined) throw new SshError("EKEY", `A key of type ${key.plainType} cannot sign as ${name}`);
-  const prefix = Buffer.from((family === "rsa" && hash && DIGEST_INFO[hash]) || "", "hex");
+  const type = keyTypeNamed(key.plainType);
+  const hash = type.hashes.get(algorithm);
+  if (hash === undefined) throw new SshError("EKEY", `A key of type ${key.plainType} cannot sign as ${algorithm}`);
+  const prefix = Buffer.from((type.family === "rsa" && hash && DIGEST_INFO[hash]) || "", "hex");
   return {
-    mechanism: MECHANISM[family],
+    mechanism: MECHANISM[type.family],
     input: hash === null ? data : Buffer.concat([prefix, createHash(hash).update(data).digest()]),
-    encode(output) {
-      const [r, s] = [output.subarray(0, output.length >> 1), output.subarray(output.length >> 1)];
-      const value = family === "ecdsa" ? new Writer().mpint(r).mpint(s).finish() : output;
-      return new Writer().string(name).string(value).finish();
-    },
+    encode: (output) => encodeSignature(type, algorithm, output),
   };
 }

@@ -3,17 +3,17 @@ import { throwIfAborted } from "../../base/abort.js";
 import type { Context } from "../../base/context.js";
 import { describeError, SshError } from "../../base/errors.js";
 import { Cryptoki, type Token, type TokenSession } from "../../os/cryptoki.js";
+import type { Signer } from "../signer.js";
 import { inTurn } from "../token-queue.js";
 import type { PublicKey } from "../types.js";
 import { operationFor } from "./mechanism.js";
 import { ATTRIBUTE, CLASS, readStoredKeys, type StoredKey } from "./objects.js";
 import { TokenLogin } from "./pin.js";
 
-export interface TokenKey {
+interface TokenKey extends Signer {
   readonly key: PublicKey;
   /** The token's name for the key, or else the library's path. */
   readonly label: string;
-  sign(data: Buffer, algorithm: string): Promise<Buffer>;
 }
 
 // A library may be initialised only once in a process.

@@ -3,8 +3,8 @@ import { SshError } from "../../base/errors.js";
 import { callInBackground, type ForeignFunction, loadForeignLibrary } from "../../os/foreign-library.js";
 import { libcFunction, loadKoffi } from "../../os/libc.js";
 import { Writer } from "../../wire/writer.js";
-import { keyFields, keyTypeNamed } from "../plain-key.js";
-import type { Credential, Outcome, Refusal } from "./types.js";
+import { keyTypeNamed } from "../plain-key.js";
+import type { Outcome, Refusal, SecurityKey } from "./types.js";
 
 /** The major versions, of OpenSSH 8.4 to 10, in which sk_sign has the form below. */
 const VERSIONS = { oldest: 7, newest: 10 };
@@ -27,7 +27,7 @@ interface Response {
 
 export async function signByProvider(
   path: string,
-  { key, flags, handle }: Credential,
+  { publicKey: key, securityKey: { application, flags, handle } }: SecurityKey,
   data: Buffer,
   pin: string | undefined,
 ): Promise<Outcome> {
@@ -35,7 +35,7 @@ export async function signByProvider(
   const response: unknown[] = [null];
   const status = await callInBackground(
     signFunctionOf(path),
-    ...[ALGORITHM[family], data, data.length, keyFields(key).application],
+    ...[ALGORITHM[family], data, data.length, application],
     ...[handle, handle.length, flags, pin ?? null, null, response],
   );
   if (status !== 0 || !response[0]) return REFUSALS[status] ?? "failed";

@@ -6,7 +6,7 @@ import { printableLine } from "../../base/printable.js";
 import type { Settings } from "../../config/settings.js";
 import { fingerprint } from "../fingerprint.js";
 import { inTurn } from "../token-queue.js";
-import type { Credential, Outcome, Refusal } from "./types.js";
+import type { Outcome, Refusal, SecurityKey } from "./types.js";
 
 const NEEDS_TOUCH = 0x01;
 const REASONS: Record<Refusal, string> = {
@@ -18,21 +18,21 @@ const REASONS: Record<Refusal, string> = {
 
 /** `path` is the key's file. The result is in SSH's encoding. */
 export function signWithSecurityKey(
-  credential: Credential,
+  key: SecurityKey,
   path: string,
   data: Buffer,
   settings: Settings,
   context: Context,
 ): Promise<Buffer> {
   return inTurn(async () => {
-    let outcome = await attempt(credential, data, undefined, settings, context);
+    let outcome = await attempt(key, data, undefined, settings, context);
     if (outcome === "pin") {
-      const text = `Enter PIN for ${credential.key.label} key ${printableLine(path)}: `;
+      const text = `Enter PIN for ${key.publicKey.label} key ${printableLine(path)}: `;
       const prompter = settings.batchMode ? undefined : context.prompter;
       const pin = await prompter?.ask({ kind: "pin", text, echo: false }, context.signal);
       // A token counts every wrong PIN towards locking itself, so only one that was given is tried, and only once.
       if (!pin) throw new SshError("EKEY", "the security key needs a PIN, and none was given");
-      outcome = await attempt(credential, data, pin, settings, context);
+      outcome = await attempt(key, data, pin, settings, context);
     }
     if (typeof outcome === "string") throw new SshError("EKEY", REASONS[outcome]);
     return outcome;
@@ -40,7 +40,7 @@ export function signWithSecurityKey(
 }
 
 async function attempt(
-  credential: Credential,
+  key: SecurityKey,
   data: Buffer,
   pin: string | undefined,
   { securityKeyProvider: provider, fingerprintHash }: Settings,
@@ -49,14 +49,14 @@ async function attempt(
   throwIfAborted(context.signal);
   if (provider === undefined)
     throw new SshError("EUNAVAILABLE", "it is a security key, and SecurityKeyProvider is none");
-  const { key, flags } = credential;
-  const notice = `Confirm user presence for key ${key.label} ${fingerprint(key, fingerprintHash)}`;
-  const takeDown = flags & NEEDS_TOUCH ? context.prompter?.notify?.(notice) : undefined;
+  const { publicKey, securityKey } = key;
+  const notice = `Confirm user presence for key ${publicKey.label} ${fingerprint(publicKey, fingerprintHash)}`;
+  const takeDown = securityKey.flags & NEEDS_TOUCH ? context.prompter?.notify?.(notice) : undefined;
   try {
     if (provider.toLowerCase() === "internal") {
-      return await (await import("./usb.js")).signByUsbToken(credential, data, pin, context);
+      return await (await import("./usb.js")).signByUsbToken(key, data, pin, context);
     }
-    return await (await import("./provider.js")).signByProvider(provider, credential, data, pin);
+    return await (await import("./provider.js")).signByProvider(provider, key, data, pin);
   } finally {
     takeDown?.();
   }

@@ -1,12 +1,6 @@
-import type { PublicKey } from "../types.js";
+import type { PrivateKey, SoftwareKey } from "../private-key.js";
 
-/** What a FIDO key's file holds in place of a private key (PROTOCOL.u2f). */
-export interface Credential {
-  /** Without any certificate. */
-  readonly key: PublicKey;
-  readonly flags: number;
-  readonly handle: Buffer;
-}
+export type SecurityKey = Exclude<PrivateKey, SoftwareKey>;
 
 export type Refusal = "pin" | "unsupported" | "absent" | "failed";
 

@@ -2,7 +2,8 @@
 import type { Context } from "../../base/context.js";
 import { Writer } from "../../wire/writer.js";
 import { askHelper, findHelper } from "../openssh-helper.js";
-import type { Credential, Outcome, Refusal } from "./types.js";
+import { writePrivateKey } from "../private-key.js";
+import type { Outcome, Refusal, SecurityKey } from "./types.js";
 
 const VERSION = 5;
 const MESSAGE = { error: 0, sign: 1 };
@@ -11,13 +12,13 @@ const LOG_ERRORS = 2;
 const REFUSALS: Partial<Record<number, Refusal>> = { 43: "pin", 59: "unsupported", 60: "absent" };
 
 export async function signByUsbToken(
-  { key, flags, handle }: Credential,
+  key: SecurityKey,
   data: Buffer,
   pin: string | undefined,
   context: Context,
 ): Promise<Outcome> {
   const program = context.env.SSH_SK_HELPER || findHelper("ssh-sk-helper");
-  const privateKey = new Writer().raw(key.blob).byte(flags).string(handle).string("").finish();
+  const privateKey = writePrivateKey(new Writer(), key).finish();
   const request = new Writer().uint32(MESSAGE.sign).boolean(true).uint32(LOG_ERRORS);
   request.string(privateKey).string("internal").string(data);
   request.string("").uint32(0); // no algorithm, as the key has but one, and no allowance for old servers
