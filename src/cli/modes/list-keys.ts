@@ -1,0 +1,15 @@
+import { listKeys } from "../../auth/list-keys.js";
+import type { Context } from "../../base/context.js";
+import { printableLine } from "../../base/printable.js";
+import { type Invocation, settingsFor } from "../flags.js";
+import { applyLogSettings } from "../logging.js";
+import { printOut } from "../write-all.js";
+
+/** -Z */
+export async function printKeys(invocation: Invocation, context: Context): Promise<number> {
+  const settings = await settingsFor(invocation, context);
+  applyLogSettings(context.log, settings);
+  const keys = await listKeys(settings, context);
+  printOut(keys.map(({ description }) => `${printableLine(description)}\n`).join(""));
+  return 0;
+}

@@ -1,0 +1,85 @@
+// Set-up that the login tests share.
+import assert from "node:assert/strict";
+import { appendFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { needs, openssh } from "../support/peers.js";
+import { accepts, mustRun, scratch, start, stop, waitFor } from "../support/run.js";
+import { makeKey, startSshd, USER } from "../support/sshd.js";
+
+export const PASSWORD = "pa ss wörd";
+export const PASSPHRASE = "sé same";
+export const ECHO = ["server", "echo in"];
+export const options = (...settings) => settings.flatMap((setting) => ["-o", setting]);
+export const keygen = (...args) => mustRun(openssh("ssh-keygen"), ["-q", ...args]);
+
+export function assertIn({ code, stdout, stderr }) {
+  assert.deepEqual({ code, stdout }, { code: 0, stdout: "in\n" }, stderr);
+}
+
+export function assertDenied({ code, stdout, stderr }) {
+  assert.deepEqual({ code, stdout }, { code: 255, stdout: "" }, stderr);
+  assert.match(stderr, /: Permission denied \([\w,-]+\)\.\r?\n$/);
+}
+
+/** An sshd whose client config names no key. `key(...)` makes one that it admits, and `strangerKey` one that it does not. */
+export async function startKeyServer(settings) {
+  const server = await startSshd(settings);
+  const config = readFileSync(server.config, "utf8");
+  writeFileSync(server.config, config.replace(`IdentityFile ${server.identity}`, "IdentityFile none"));
+  let made = 0;
+  const strangerKey = async (type, args) => {
+    const path = server.path(`key${made++}`);
+    await makeKey(path, type, args);
+    return path;
+  };
+  const key = async (type, args) => {
+    const path = await strangerKey(type, args);
+    appendFileSync(server.authorizedKeys, readFileSync(`${path}.pub`));
+    return path;
+  };
+  return { ...server, key, strangerKey, lockedKey: (type) => key(type, ["-N", PASSPHRASE, "-a", "1"]) };
+}
+
+const LIBRARIES =
+  readdirSync("/usr/lib")
+    .map((name) => join("/usr/lib", name))
+    .find((folder) => existsSync(join(folder, "pam_wrapper"))) ?? "/usr/lib";
+const PAM_MATRIX = join(LIBRARIES, "pam_wrapper/pam_matrix.so");
+export const NEEDS_PAM = needs("root", "sshd:openssh-server", `${PAM_MATRIX}:libpam-wrapper`);
+
+/** An sshd that checks PASSWORD through a private PAM stack. */
+export function startPasswordServer(config = "") {
+  const services = join(scratch(), "pam.d");
+  const passwords = join(services, "../passwords");
+  mkdirSync(services);
+  writeFileSync(passwords, `${USER}:${PASSWORD}:sshd\n`);
+  const stack = `auth required ${PAM_MATRIX} passdb=${passwords}\naccount required pam_permit.so\nsession required pam_permit.so\n`;
+  for (const name of ["sshd", "other"]) writeFileSync(join(services, name), stack);
+  return startKeyServer({
+    config: `${config}\nUsePAM yes\nPasswordAuthentication yes\nKbdInteractiveAuthentication yes`,
+    env: { LD_PRELOAD: "libpam_wrapper.so", PAM_WRAPPER: "1", PAM_WRAPPER_SERVICE_DIR: services },
+  });
+}
+
+/** An askpass program that gives these answers in turn, and then cancels. `prompts()` is what it has been asked. */
+export function askpass(...answers) {
+  const dir = scratch();
+  answers.forEach((answer, index) => writeFileSync(join(dir, `answer${index + 1}`), `${answer}\n`));
+  writeFileSync(join(dir, "prompts"), "");
+  const script = `cd ${dir}; printf '%s\\0' "$1" >>prompts; echo >>count; cat answer$(grep -c '' count) 2>/dev/null`;
+  writeFileSync(join(dir, "askpass"), `#!/bin/sh\n${script}\n`, { mode: 0o755 });
+  return {
+    env: { SSH_ASKPASS: join(dir, "askpass"), SSH_ASKPASS_REQUIRE: "force" },
+    prompts: () => readFileSync(join(dir, "prompts"), "utf8").split("\0").slice(0, -1),
+  };
+}
+
+/** A real ssh-agent, which ends with the test `t`. */
+export async function startAgent(t, agentEnv) {
+  const socket = join(scratch(), "agent");
+  const child = start(openssh("ssh-agent"), ["-D", "-a", socket], { env: agentEnv });
+  t.after(() => stop(child));
+  await waitFor(() => accepts(socket), "the agent");
+  const env = { SSH_AUTH_SOCK: socket };
+  return { socket, env, add: (...args) => mustRun(openssh("ssh-add"), args, { env }) };
+}
