@@ -1,0 +1,187 @@
+// One entry for each row of the table. `sample` takes one figure for one client; `prepare` starts what that needs.
+import { once } from "node:events";
+import { existsSync, readFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { SSH } from "../../test/support/peers.js";
+import { Pty } from "../../test/support/pty.js";
+import { accepts, freePort, start, stop, waitFor } from "../../test/support/run.js";
+import { median, quote, timed } from "./measure.js";
+
+const TWO = ["tssh", "ssh"];
+const THREE = [...TWO, "ssh, AES-GCM"];
+
+const command = (words, text) => quote([...words, text]);
+const runTrue = (host) => (client) => timed(command(client.words(host), "true"));
+
+async function download(words, rig, mib, reader = "cksum") {
+  const { source, sum } = await rig.data(mib);
+  return timed(`${command(words, source)} | ${reader}`, sum);
+}
+
+async function startUntil([program, ...args], ready) {
+  const child = start(program, args, { timeout: 0 });
+  await waitFor(ready);
+  return () => stop(child);
+}
+
+let sockets = 0;
+async function startMaster(words, rig) {
+  const socket = rig.server.path(`control${sockets++}`);
+  return { socket, stop: await startUntil(words("-M", "-N", "-S", socket), () => existsSync(socket)) };
+}
+
+/** A local forward to a server that sends 1 GiB to whoever writes to it. */
+async function startForward(client, { block }) {
+  const source = createServer({ allowHalfOpen: true }, (socket) =>
+    socket
+      .on("error", () => {})
+      .once("end", () => socket.bytesRead === 0 && socket.end())
+      .once("data", () => {
+        for (let sent = 0; sent < 2 ** 30; sent += block.length) socket.write(block);
+        socket.end();
+      }),
+  );
+  await once(source.listen(0, "127.0.0.1"), "listening");
+  const port = await freePort();
+  const words = client.words("server", "-N", "-L", `127.0.0.1:${port}:127.0.0.1:${source.address().port}`);
+  const stopClient = await startUntil(words, () => accepts(port));
+  return { port, stop: () => stopClient().then(() => source.close()) };
+}
+
+async function keystrokeEcho(client) {
+  const [program, ...args] = client.words("server", "-tt", "-o", "ObscureKeystrokeTiming=no");
+  const pty = new Pty().start(program, [...args, "echo ready; exec cat"], { env: { PATH: process.env.PATH } });
+  try {
+    await pty.waitFor("ready");
+    const times = [];
+    for (let key = 0; key < 100; key++) {
+      await sleep(10);
+      const from = performance.now();
+      pty.type("x");
+      await pty.waitFor("x");
+      times.push(performance.now() - from);
+    }
+    return median(times);
+  } finally {
+    pty.close();
+  }
+}
+
+function memoryRow(name, title, host, mib, reader) {
+  const sample = async (client, rig) => {
+    const report = rig.server.path("memory");
+    await download(["/usr/bin/time", "-o", report, "-f", "%M", ...client.words(host)], rig, mib, reader);
+    return (Number(readFileSync(report, "utf8")) * 1024) / 1e6;
+  };
+  return { name, title, target: "under 150 MB", unit: "MB", runs: 1, warmUp: false, clients: TWO, sample };
+}
+
+function manyHosts(client) {
+  const words = client.words("HOSTS").slice(0, -1);
+  const run =
+    client.name === "tssh"
+      ? quote([...words, "--each", "host[1-100]", "echo up"])
+      : `seq -f host%g 100 | xargs -P 32 -I {} ${quote([...words, "{}", "echo up"])}`;
+  return timed(`${run} | grep -c 'up$'`, "100\n");
+}
+
+export const ROWS = [
+  { name: "far", title: "`true`, 50 ms round trip", target: 0.85, runs: 15, sample: runTrue("far") },
+  {
+    name: "jump",
+    title: "the same through a jump host",
+    target: 0.8,
+    runs: 15,
+    clients: THREE,
+    sample: runTrue("behind"),
+  },
+  { name: "near", title: "`true`, loopback", target: 1.15, runs: 31, sample: runTrue("server") },
+  {
+    name: "shared",
+    title: "`true` through a stock master (ssh's figure includes an empty Node start)",
+    target: 1.25,
+    runs: 41,
+    clients: TWO,
+    prepare: (_client, rig) => startMaster((...flags) => [SSH, ...rig.server.args([...flags, "server"])], rig),
+    sample: async (client, _rig, { socket }) =>
+      (await timed(command(client.words("server", "-S", socket), "true"))) +
+      (client.name === "ssh" ? await timed(quote([process.execPath, `${import.meta.dirname}/empty.cjs`])) : 0),
+  },
+  {
+    name: "down",
+    title: "1 GiB down into a pipe, loopback",
+    target: 0.85,
+    runs: 5,
+    warmUp: false,
+    sample: (client, rig) => download(client.words("server"), rig, 1024),
+  },
+  {
+    name: "up",
+    title: "1 GiB up from a pipe, loopback",
+    target: 0.95,
+    runs: 5,
+    warmUp: false,
+    async sample(client, rig) {
+      const { source, sum } = await rig.data(1024);
+      return timed(`${source} | ${command(client.words("server"), "cksum")}`, sum);
+    },
+  },
+  {
+    name: "forward",
+    title: "1 GiB through `-L`",
+    target: "1.0",
+    runs: 5,
+    warmUp: false,
+    clients: THREE,
+    prepare: startForward,
+    sample: async (_client, rig, { port }) =>
+      timed(`{ echo >&3; cksum <&3; } 3<>/dev/tcp/127.0.0.1/${port}`, (await rig.data(1024)).sum),
+  },
+  {
+    name: "master",
+    title: "1 GiB through the program's own master",
+    target: "1.0",
+    runs: 5,
+    warmUp: false,
+    clients: THREE,
+    prepare: (client, rig) => startMaster((...flags) => client.words("server", ...flags), rig),
+    sample: (client, rig, { socket }) => download(client.words("server", "-S", socket), rig, 1024),
+  },
+  {
+    name: "far-down",
+    title: "256 MiB down, 50 ms round trip",
+    target: 0.25,
+    runs: 3,
+    warmUp: false,
+    // Dropbear's 24 KiB window would make this take ten minutes.
+    clients: [...THREE, "ssh2"],
+    sample: (client, rig) => download(client.words("far"), rig, 256),
+  },
+  {
+    name: "keys",
+    title: "keystroke echo",
+    target: "ssh + 1 ms",
+    runs: 3,
+    warmUp: false,
+    clients: TWO,
+    sample: keystrokeEcho,
+  },
+  {
+    name: "each",
+    title: "100 hosts: `--each`, `xargs -P 32 ssh`",
+    target: 0.7,
+    runs: 3,
+    clients: TWO,
+    sample: manyHosts,
+  },
+  memoryRow("memory", "peak memory, 1 GiB down", "server", 1024),
+  memoryRow("memory-10", "peak memory, 10 GiB down", "server", 10_240),
+  memoryRow(
+    "memory-stalled",
+    "peak memory, 1 GiB down at 50 ms, the reader stalling",
+    "far",
+    1024,
+    "{ head -c 256M; sleep 5; cat; } | cksum",
+  ),
+];
