@@ -131,6 +131,7 @@ export function settingsOf({ subject, values, scope }: Finished, gathered: Gathe
     command: subject.command ?? values.remoteCommand,
     hostKeyOrderIsDefault: /^([+-]|$)/.test(values.hostKeyAlgorithms),
     forwards: [...values.localForward, ...values.dynamicForward, ...values.remoteForward],
+    forwardAgentWanted: enabled,
     forwardAgent: !enabled ? undefined : socket === undefined ? fields.identityAgent : fromVariable(socket, scope.env),
   });
 }

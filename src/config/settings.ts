@@ -23,4 +23,6 @@ export interface Settings extends Omit<KeywordSettings, "forwardAgent"> {
   readonly forwards: readonly Forward[];
   /** The socket of the agent to forward; undefined when forwarding is off or there is no agent. */
   readonly forwardAgent: string | undefined;
+  /** ForwardAgent is on, agent or no agent: a master may have one to lend. */
+  readonly forwardAgentWanted: boolean;
 }

@@ -1,0 +1,77 @@
+// The command: reads its arguments, runs one mode, and turns whatever goes wrong into a line and status 255.
+import type { Context } from "../base/context.js";
+import { describeError, errorCode } from "../base/errors.js";
+import type { Logger } from "../base/logger.js";
+import { printable } from "../base/printable.js";
+import { FAILURE, QuietExit, takeOverProcess } from "./exit.js";
+import { type Invocation, parseArguments, settingsFor } from "./flags.js";
+import { applyLogSettings, startLogging } from "./logging.js";
+import { commandLineWords, environment } from "./process-input.js";
+import { terminalPrompter } from "./prompter.js";
+import { BACKGROUND_FLAG, type Run } from "./run.js";
+import { writeNow } from "./terminal.js";
+import { usageError } from "./usage.js";
+
+type Mode = (invocation: Invocation, context: Context) => Promise<number>;
+
+/** Each is loaded only when it is chosen. */
+const MODES: Partial<Record<Invocation["mode"], () => Promise<Mode>>> = {
+  connect: async () => withSettings((await import("./modes/connect.js")).runConnect),
+  control: async () => withSettings((await import("./modes/control.js")).runControl),
+  "print-config": async () => (await import("./modes/print-config.js")).printConfig,
+  query: async () => (await import("./modes/about.js")).printQuery,
+  version: async () => (await import("./modes/about.js")).printVersion,
+  help: async () => (await import("./modes/about.js")).printHelp,
+  "list-keys": async () => (await import("./modes/list-keys.js")).printKeys,
+};
+
+let log: Logger | undefined;
+
+function withSettings(mode: (run: Run) => Promise<number>): Mode {
+  return async (invocation, context) => {
+    const settings = await settingsFor(invocation, context);
+    applyLogSettings(context.log, settings);
+    return mode({ invocation, settings, context });
+  };
+}
+
+function contextFor(invocation: Invocation, env: Context["env"]): Context {
+  log = startLogging(invocation);
+  return { log, env, prompter: terminalPrompter(env, log), showBanner: (text) => writeNow(2, text) };
+}
+
+async function main(): Promise<number> {
+  const words = commandLineWords();
+  if (words[0] === BACKGROUND_FLAG) return resumeInBackground();
+  const env = environment();
+  const invocation = await parseArguments(words, env);
+  // -O proxy is a session like any other, but for its insisting on a master.
+  const load =
+    MODES[invocation.mode === "control" && invocation.controlCommand === "proxy" ? "connect" : invocation.mode];
+  if (load === undefined) throw usageError();
+  const context = contextFor(invocation, env);
+  return (await load())(invocation, context);
+}
+
+/** The settings come from the parent, so that the config is read, and its `Match exec` run, only once. */
+async function resumeInBackground(): Promise<number> {
+  const { readJob, holdParent } = await import("./background-child.js");
+  const job = readJob();
+  const { invocation, settings } = job;
+  const context = contextFor(invocation, job.env);
+  applyLogSettings(context.log, settings);
+  const parent = holdParent(job, context.log);
+  return (await import("./modes/connect.js")).runConnect({ invocation, settings, context, parent });
+}
+
+function fail(error: unknown): never {
+  if (error instanceof QuietExit) process.exit(error.status);
+  const message = describeError(error);
+  if (log === undefined || errorCode(error) === "EUSAGE") writeNow(2, `${printable(message)}\n`);
+  else log.fatal(message);
+  process.exit(FAILURE);
+}
+
+takeOverProcess();
+process.on("uncaughtException", fail).on("unhandledRejection", fail);
+main().then((status) => process.exit(status), fail);

@@ -1,0 +1,90 @@
+// -O: one command to a running master.
+import type { Context } from "../../base/context.js";
+import { SshError, errorCode, toError } from "../../base/errors.js";
+import type { Logger } from "../../base/logger.js";
+import type { Forward, Settings } from "../../config/settings.js";
+import { ControlClient, openFailure } from "../../mux/client.js";
+import type { Run } from "../run.js";
+import { writeNow } from "../terminal.js";
+
+/** For -O, a master that cannot be reached is an error. */
+export async function requireMaster(settings: Settings, context: Context): Promise<ControlClient> {
+  const path = settings.controlPath;
+  if (path === undefined) throw new SshError("EUSAGE", 'No ControlPath specified for "-O" command');
+  return ControlClient.open(path, context, settings.connectTimeout).catch((cause) => {
+    throw openFailure(path, cause);
+  });
+}
+
+export async function runControl({ invocation, settings, context }: Run): Promise<number> {
+  const { log } = context;
+  const master = await requireMaster(settings, context);
+  const tell = (line: string): void => writeNow(2, `${line}\r\n`);
+  try {
+    switch (invocation.controlCommand) {
+      case "check":
+        tell(`Master running (pid=${await master.check()})`);
+        break;
+      case "stop":
+        await master.stop().catch(refused("stop listening"));
+        if (log.level !== "QUIET") tell("Stop listening request sent.");
+        break;
+      case "exit":
+        await master.exit().catch(refused("termination"));
+        if (log.level !== "QUIET") tell("Exit request sent.");
+        break;
+      case "forward": {
+        const added = await addForwards(master, settings.forwards, log, (port) => writeNow(1, `${port}\n`));
+        if (!added) throw new SshError("EFORWARD", "master forward request failed");
+        break;
+      }
+      case "cancel": {
+        // As in ssh, a forward that was not there is reported but is no failure.
+        const cancelled = await forEachForward(settings.forwards, log, (forward) => master.cancelForward(forward));
+        if (!cancelled) log.error("master cancel forward request failed");
+      }
+    }
+    return 0;
+  } finally {
+    master.close();
+  }
+}
+
+/** Asks the master for each forward, and logs those that it refuses. True if it refused none. */
+export function addForwards(
+  master: ControlClient,
+  forwards: readonly Forward[],
+  log: Logger,
+  onAllocated?: (port: number) => void,
+): Promise<boolean> {
+  return forEachForward(forwards, log, async (forward) => {
+    const { port } = await master.addForward(forward);
+    if (port === undefined) return;
+    log.verbose(`Allocated port ${port} for remote forward`);
+    onAllocated?.(port);
+  });
+}
+
+async function forEachForward(
+  forwards: readonly Forward[],
+  log: Logger,
+  ask: (forward: Forward) => Promise<void>,
+): Promise<boolean> {
+  let allGranted = true;
+  for (const forward of forwards) {
+    await ask(forward).catch((error) => {
+      if (errorCode(error) !== "EMUX") throw error;
+      log.error(`forwarding request failed: ${toError(error).message}`);
+      allGranted = false;
+    });
+  }
+  return allGranted;
+}
+
+/** For `catch`: says which request it was that the master refused. */
+export function refused(what: string): (error: unknown) => never {
+  return (error) => {
+    if (errorCode(error) !== "EMUX") throw error;
+    throw new SshError("EMUX", `Master refused ${what} request: ${toError(error).message}`);
+  };
+}
