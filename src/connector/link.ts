@@ -1,5 +1,6 @@
 import type { Settings } from "../config/settings.js";
 import type { Connection } from "../connection/connection.js";
+import type { PublicKey } from "../keys/types.js";
 import type { SecureTransport } from "../transport/secure-transport.js";
 
 /** A connection that is ready for channels. */
@@ -21,6 +22,8 @@ export interface ConnectOptions {
   readonly configFile?: string;
   /** Picks the first value of IPQoS, not the second. */
   readonly interactive?: boolean;
+  /** Sees each host's key before known_hosts does, those of jump hosts too, and throws to refuse it. */
+  readonly checkHostKey?: (settings: Settings, key: PublicKey) => void;
   /** Reaches a jump host in the caller's own way, so that it can be shared. `dial` is the ordinary way. */
   readonly reachJumpHost?: (settings: Settings, dial: () => Promise<Link>) => Promise<Link>;
 }

@@ -28,7 +28,10 @@ export async function secureLink(
     peer,
     address: route.tcp?.address,
     hostKeyAlgorithms: trust.algorithms,
-    verifyHostKey: (key) => trust.verify(key),
+    verifyHostKey: async (key) => {
+      options.checkHostKey?.(settings, key);
+      return trust.verify(key);
+    },
   });
   exchange.catch(() => undefined);
   const login = prepareLogin(settings, context);

@@ -3,6 +3,7 @@ import { SshError, describeError, errorCode } from "../../base/errors.js";
 import { now, sleep } from "../../base/time.js";
 import type { Settings } from "../../config/settings.js";
 import type { Link } from "../../connector/link.js";
+import type { PublicKey } from "../../keys/types.js";
 import type { Run } from "../run.js";
 import { wantsPty } from "../run-session.js";
 import { isTunnelOnly } from "./connect-common.js";
@@ -55,8 +56,7 @@ export async function keepConnected(first: LinkUse): Promise<number> {
       await use.link.close();
     }
     if (now() - since >= STEADY_MS) backOff.reset();
-    const link = await dialUntilConnected(run, backOff);
-    await checkSameHost(link, use.link);
+    const link = await dialUntilConnected(run, use.link, backOff);
     run.context.log.verbose(`Connected to ${run.settings.hostName} again.`);
     forwarder.attach(link);
     use = new LinkUse(link, forwarder, run);
@@ -65,35 +65,32 @@ export async function keepConnected(first: LinkUse): Promise<number> {
   }
 }
 
-async function dialUntilConnected(run: Run, backOff: BackOff): Promise<Link> {
+async function dialUntilConnected(run: Run, last: Link, backOff: BackOff): Promise<Link> {
   const { settings, context } = run;
   const { strictHostKeyChecking: strict, connectTimeout, proxyCommand } = settings;
+  // These two would take a new key, or a changed one, with nobody there to read the warning. So the first one holds.
+  const pinned = strict === "no" || strict === "accept-new" ? last.secure?.hostProof : undefined;
   const again: Settings = {
     ...settings,
-    // "no" would log in to a host whose key has changed, with nobody there to read the warning.
-    strictHostKeyChecking: strict === "no" ? "accept-new" : strict,
     connectTimeout: connectTimeout || (proxyCommand === undefined ? CONNECT_SECONDS : undefined),
     connectionAttempts: 1,
+    ...(pinned && { hostKeyAlgorithms: [pinned.algorithm], hostKeyOrderIsDefault: false }),
+  };
+  const checkHostKey = (host: Settings, key: PublicKey): void => {
+    if (host !== again || pinned === undefined || key.plainBlob.equals(pinned.key.plainBlob)) return;
+    throw new SshError("EHOSTKEY", `The host key of ${host.hostName} has changed.\nHost key verification failed.`);
   };
   for (;;) {
     await backOff.pause();
     const signal = AbortSignal.timeout(ATTEMPT_MS);
     try {
-      return await dialFor({ ...run, settings: again, context: { ...context, signal, showBanner: undefined } });
+      const quietly = { ...context, signal, showBanner: undefined };
+      return await dialFor({ ...run, settings: again, context: quietly }, checkHostKey);
     } catch (error) {
       if (!PASSING.has(errorCode(error) ?? "") || TURNED_AWAY.test(describeError(error))) throw error;
       context.log.verbose(signal.aborted ? "The login took too long." : describeError(error));
     }
   }
-}
-
-/** Where known_hosts keeps nothing, as with /dev/null, only the last link's key can show a change. */
-async function checkSameHost(link: Link, last: Link): Promise<void> {
-  const { strictHostKeyChecking: strict, hostName } = link.settings;
-  const [before, after] = [last.secure?.hostProof?.key, link.secure?.hostProof?.key];
-  if (strict !== "accept-new" || !before || !after || before.blob.equals(after.blob)) return;
-  await link.close();
-  throw new SshError("EHOSTKEY", `The host key of ${hostName} has changed.\nHost key verification failed.`);
 }
 
 /** The server may hold a port for the dead link until it notices the death, so a refusal is tried again. */
