@@ -1,8 +1,10 @@
 // Questions go to the controlling terminal or to SSH_ASKPASS, never to stdin, and one at a time.
+import { closeSync } from "node:fs";
 import { isatty } from "node:tty";
 import { abortable, throwIfAborted } from "../base/abort.js";
 import type { Context, Prompt, Prompter } from "../base/context.js";
 import type { Logger } from "../base/logger.js";
+import { openTerminal, readLine } from "./terminal-line.js";
 import { writeNow } from "./terminal.js";
 
 export function terminalPrompter(env: Context["env"], log?: Logger): Prompter {
@@ -15,7 +17,6 @@ export function terminalPrompter(env: Context["env"], log?: Logger): Prompter {
   async function askNow(prompt: Prompt, signal: AbortSignal | undefined): Promise<string | undefined> {
     throwIfAborted(signal);
     if (!programFirst && prompt.kind !== "permission") {
-      const { openTerminal, readLine } = await import("./terminal-line.js");
       const terminal = openTerminal();
       if (terminal !== undefined) return readLine(terminal, prompt.text, prompt.echo, signal);
       log?.debug("read_passphrase: can't open /dev/tty");
@@ -29,6 +30,12 @@ export function terminalPrompter(env: Context["env"], log?: Logger): Prompter {
       const answer = turn.then(() => askNow(prompt, signal));
       turn = answer.catch(() => undefined);
       return abortable(answer, signal);
+    },
+    canAsk() {
+      if (programAllowed) return true;
+      const terminal = openTerminal();
+      if (terminal !== undefined) closeSync(terminal);
+      return terminal !== undefined;
     },
     notify(text) {
       if (isatty(2) || !programAllowed) {

@@ -78,7 +78,7 @@ function asksForPty({ requestTty, command, sessionType }: Settings): boolean {
   return sessionType !== "none" && (requestTty === "yes" || (requestTty === "auto" && !command));
 }
 
-function requestFor(settings: Settings, env: Context["env"], withPty: boolean): SessionRequest {
+export function requestFor(settings: Settings, env: Context["env"], withPty: boolean): SessionRequest {
   return {
     command: settings.command === "" ? undefined : settings.command,
     subsystem: settings.sessionType === "subsystem",

@@ -1,9 +1,8 @@
 // Changes to the user's terminal, which are undone however the process ends or stops.
-import { closeSync, writeSync } from "node:fs";
+import { closeSync } from "node:fs";
 import { isatty } from "node:tty";
-import { textToBytes } from "../base/bytes.js";
-import { errorCode } from "../base/errors.js";
 import { Modes } from "../os/termios.js";
+import { writeAll } from "./write-all.js";
 
 interface Change {
   readonly fd: number;
@@ -14,7 +13,6 @@ interface Change {
 }
 
 const FATAL_SIGNALS = ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGALRM", "SIGUSR2"] as const;
-const RETRY_MS = 5;
 
 /** Oldest first. */
 const changes: Change[] = [];
@@ -63,15 +61,7 @@ export function suspend(): void {
 
 /** Writes all of a short text before it returns. A terminal that has gone is no error. */
 export function writeNow(fd: number, text: string): void {
-  let rest = textToBytes(text);
-  while (rest.length > 0) {
-    try {
-      rest = rest.subarray(writeSync(fd, rest));
-    } catch (error) {
-      if (errorCode(error) !== "EAGAIN") return;
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, RETRY_MS);
-    }
-  }
+  unlessHungUp(() => writeAll(fd, text));
 }
 
 /**
@@ -101,7 +91,7 @@ function unlessHungUp(action: () => void): void {
   try {
     action();
   } catch {
-    // A terminal that is closed has no modes left to keep.
+    // A terminal that is closed has no modes to keep, and nobody to read it.
   }
 }
 
