@@ -1,6 +1,6 @@
 import { Duplex, Readable } from "node:stream";
-import { SshError } from "../base/errors.js";
 import { type Channel, type ChannelHandler, STDERR } from "./channel.js";
+import { checkIdleTimeout } from "./idle-timer.js";
 
 type Done = (error?: Error | null) => void;
 
@@ -66,7 +66,7 @@ export class ChannelStream extends Duplex {
 
   /** Fails the stream with ETIMEDOUT after `ms` in which no data came and the peer took none. 0 turns it off. */
   setIdleTimeout(ms: number): this {
-    if (!(ms >= 0)) throw new SshError("EUSAGE", `An idle timeout must be 0 or more milliseconds, not ${ms}`);
+    checkIdleTimeout(ms);
     this.channel.setIdleTimeout(ms);
     return this;
   }

@@ -58,7 +58,7 @@ export class Connection {
 
   /** Packets that the transport holds may be delivered as soon as the caller yields, but not before. */
   constructor(
-    private readonly transport: PacketTransport,
+    private readonly transport: Omit<PacketTransport, "pause" | "resume">,
     options: { readonly log: Logger },
   ) {
     this.log = options.log;

@@ -1,4 +1,10 @@
+import { SshError } from "../base/errors.js";
 import { startTimer } from "../base/time.js";
+
+export function checkIdleTimeout(ms: number): void {
+  if (typeof ms === "number" && ms >= 0) return;
+  throw new SshError("EUSAGE", `An idle timeout must be 0 or more milliseconds, not ${ms}`);
+}
 
 /** Fires once after a set time in which it was not touched. */
 export class IdleTimer {

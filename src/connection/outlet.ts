@@ -10,7 +10,7 @@ export class Outlet {
   private unreadReplies = 0;
   private readonly waiting = new Set<() => void>();
 
-  constructor(private readonly transport: PacketTransport) {}
+  constructor(private readonly transport: Pick<PacketTransport, "send" | "sendParts">) {}
 
   send(payload: Buffer): void {
     if (!this.stopped && !this.transport.send(payload)) this.congested = true;

@@ -1,0 +1,65 @@
+import { abortable, throwIfAborted } from "../base/abort.js";
+import { AbortError, describeError, SshError } from "../base/errors.js";
+import type { DialledCarrier } from "./carrier.js";
+import { ProtocolError, SSHError } from "./errors.js";
+import { encodeMessage, readMessage } from "./handshake.js";
+import { CarriedStream } from "./stream.js";
+import type { NetsshDialOptions, NetsshEndpoint, NetsshStream } from "./types.js";
+
+/** How long a command whose output has ended has to exit and say why. */
+const LAST_WORDS_MS = 5000;
+
+/** Logs in, in batch mode with no pty and no command, and shakes hands with the listener behind the forced command. */
+export async function dial(endpoint: NetsshEndpoint, options: NetsshDialOptions = {}): Promise<NetsshStream> {
+  const { signal } = options;
+  throwIfAborted(signal);
+  const carrier = await openCarrier(endpoint, options);
+  try {
+    await abortable(awaitBanner(carrier), signal);
+  } catch (error) {
+    carrier.drop(true);
+    await carrier.gone;
+    throw error;
+  }
+  carrier.output.write(encodeMessage("SSHCON_BEGIN"));
+  return new CarriedStream(carrier);
+}
+
+async function openCarrier(endpoint: NetsshEndpoint, options: NetsshDialOptions): Promise<DialledCarrier> {
+  const words = sshArguments(endpoint, options.configFile);
+  try {
+    if (endpoint.sshCommand) return await (await import("./over-command.js")).overCommand(endpoint.sshCommand, words);
+    return await (await import("./over-channel.js")).overChannel(endpoint, options);
+  } catch (cause) {
+    throw cause instanceof AbortError ? cause : new SSHError(describeError(cause), cause);
+  }
+}
+
+/** The command line that go-netssh gives ssh. */
+function sshArguments(endpoint: NetsshEndpoint, configFile: string | undefined): string[] {
+  const { host, user, port, identityFile, options = [] } = endpoint;
+  if (typeof host !== "string" || host === "") throw new SshError("EUSAGE", "netssh.dial needs a host");
+  const destination = user ? `${user}@${host}` : host;
+  if (destination.startsWith("-")) throw new SshError("EUSAGE", 'A host or user name must not start with "-"');
+  if (!Array.isArray(options)) throw new SshError("EUSAGE", 'netssh.dial takes options as a list of "Key=value"');
+  return [
+    ...(configFile === undefined ? [] : ["-F", configFile]),
+    ...(port ? ["-p", String(port)] : []),
+    "-T",
+    ...(identityFile ? ["-i", identityFile] : []),
+    ...["BatchMode=yes", ...(options as string[])].flatMap((option) => ["-o", option]),
+    destination,
+  ];
+}
+
+async function awaitBanner(carrier: DialledCarrier): Promise<void> {
+  const banner = await readMessage(carrier.input, "SSHCON_HELO", "SSHCON_PROXY_ERROR").catch(async (error: unknown) => {
+    if (error instanceof ProtocolError) throw error;
+    const timer = setTimeout(() => carrier.drop(true), LAST_WORDS_MS);
+    await carrier.gone;
+    clearTimeout(timer);
+    throw new SSHError(carrier.lastWords());
+  });
+  if (banner === "SSHCON_PROXY_ERROR")
+    throw new ProtocolError("Proxy error: the proxy cannot reach the netssh listener");
+}

@@ -1,0 +1,11 @@
+// The `netssh` of the package. Whatever is exported here must keep working.
+export { dial } from "./dial.js";
+export { IOError, ProtocolError, SSHError } from "./errors.js";
+export { listen } from "./listen.js";
+export { proxy } from "./proxy.js";
+export type {
+  NetsshDialOptions as DialOptions,
+  NetsshEndpoint as Endpoint,
+  NetsshListener as Listener,
+  NetsshStream as Stream,
+} from "./types.js";

@@ -1,0 +1,98 @@
+import { closeSync } from "node:fs";
+import { Socket } from "node:net";
+import { AcceptQueue } from "../base/accept-queue.js";
+import { deferred } from "../base/deferred.js";
+import { SshError, toError } from "../base/errors.js";
+import { listenForClients } from "../mux/listener.js";
+import { receiveDescriptors } from "../os/fd-passing.js";
+import type { Carrier } from "./carrier.js";
+import { IOError, toIOError } from "./errors.js";
+import { encodeMessage, readMessage } from "./handshake.js";
+import { CarriedStream } from "./stream.js";
+import type { NetsshListener, NetsshStream } from "./types.js";
+
+/** How long a client that never answers may hold three descriptors. */
+const HANDSHAKE_MS = 60_000;
+
+/** Listens for proxies at a socket that only this user may connect to. A stale socket is replaced. */
+export async function listen(socketPath: string): Promise<NetsshListener> {
+  if (typeof socketPath !== "string" || socketPath === "") throw new SshError("EUSAGE", "A socket's path is needed");
+  const queue = new AcceptQueue<NetsshStream>();
+  const greeting = new Set<() => void>();
+
+  const admit = async (control: Socket): Promise<void> => {
+    let carrier: Carrier | undefined;
+    const giveUp = (): void => (carrier ? carrier.drop(true) : void control.destroy());
+    const timer = setTimeout(giveUp, HANDSHAKE_MS);
+    greeting.add(giveUp);
+    try {
+      carrier = await receiveCarrier(control.on("error", () => undefined));
+      carrier.output.write(encodeMessage("SSHCON_HELO"));
+      await readMessage(carrier.input, "SSHCON_BEGIN");
+      queue.push(new CarriedStream(carrier));
+    } catch {
+      // One client's failure is that client's to see.
+      giveUp();
+    } finally {
+      clearTimeout(timer);
+      greeting.delete(giveUp);
+    }
+  };
+
+  const what = `Cannot listen on ${socketPath}`;
+  // A failed accept, as for want of descriptors, costs that one client.
+  const socket = await listenForClients(
+    socketPath,
+    (control) => void admit(control),
+    () => undefined,
+  ).catch((error: unknown) => {
+    const cause = toError(error).cause ?? error;
+    throw cause instanceof SshError ? new IOError("EIO", `${what}: File name too long`) : toIOError(cause, what);
+  });
+  if (socket === undefined) throw new IOError("EIO", `${what}: Address already in use`);
+
+  const close = (): Promise<void> => {
+    socket.close();
+    for (const giveUp of greeting) giveUp();
+    queue.end(new IOError("ECLOSED", "The netssh listener is closed"), true);
+    return Promise.resolve();
+  };
+  return {
+    accept: (options) => queue.take(options?.signal),
+    close,
+    [Symbol.asyncDispose]: close,
+    [Symbol.asyncIterator]: () => queue[Symbol.asyncIterator](),
+  };
+}
+
+/** The proxy sends its stdin and stdout, and then waits for one byte, which is 0 if all went well. */
+async function receiveCarrier(control: Socket): Promise<Carrier> {
+  const [input, output] = openBoth((await receiveDescriptors(control)).descriptors);
+  const gone = deferred();
+  const drop = (failed: boolean): void => {
+    input.destroy();
+    output.destroy();
+    if (control.destroyed) gone.resolve();
+    else if (control.writable) control.end(Buffer.of(failed ? 1 : 0), () => control.destroy());
+  };
+  control.on("close", () => input.destroyed && gone.resolve());
+  if (control.destroyed) drop(true);
+  return { input, output, gone: gone.promise, finish: () => drop(false), drop };
+}
+
+/** Closes all the descriptors, unless they are two that are each a pipe or a socket. */
+function openBoth(descriptors: readonly number[]): [Socket, Socket] {
+  const sockets = descriptors.flatMap((fd, at) => {
+    try {
+      const socket = new Socket({ fd, readable: at === 0, writable: at > 0, allowHalfOpen: true });
+      return [socket.on("error", () => undefined)];
+    } catch {
+      closeSync(fd);
+      return [];
+    }
+  });
+  const [input, output] = sockets;
+  if (input && output && descriptors.length === 2) return [input, output];
+  for (const socket of sockets) socket.destroy();
+  throw new IOError("EPROTOCOL", "The proxy did not hand over two pipes or sockets");
+}

@@ -1,0 +1,74 @@
+// Dialling with the built-in client.
+import { abortable } from "../base/abort.js";
+import { bytesToText } from "../base/bytes.js";
+import { printable } from "../base/printable.js";
+import { resolveSettings } from "../config/resolve.js";
+import type { Channel } from "../connection/channel.js";
+import { ChannelStream } from "../connection/channel-stream.js";
+import { connect, type Link } from "../connector/connect.js";
+import { embeddedContext } from "../connector/embedded-context.js";
+import { noteExit, type Outcome } from "../session/outcome.js";
+import { environmentFor, sendRequests } from "../session/request.js";
+import { type DialledCarrier, keepTail } from "./carrier.js";
+import type { NetsshDialOptions, NetsshEndpoint } from "./types.js";
+
+export async function overChannel(
+  endpoint: NetsshEndpoint,
+  { signal, configFile }: NetsshDialOptions,
+): Promise<DialledCarrier> {
+  const context = embeddedContext({ signal });
+  const request = { destination: endpoint.host, configFile, options: optionsOf(endpoint) };
+  const settings = await abortable(resolveSettings(request, context), signal);
+  const link = await connect(settings, context, { configFile });
+  try {
+    const channel = await link.connection.openChannel("session", undefined, { signal });
+    const env = environmentFor(settings, context.env);
+    const { program } = sendRequests(channel, { command: undefined, subsystem: false, env });
+    void program.then((refusal) => refusal && channel.destroy(refusal));
+    return carrierOf(channel, link);
+  } catch (error) {
+    await link.close();
+    throw error;
+  }
+}
+
+function optionsOf({ user, port, identityFile, options = [] }: NetsshEndpoint): string[] {
+  const quoted = (word: string): string => `"${word.replace(/["\\]/g, "\\$&")}"`;
+  return [
+    ...(port ? [`Port=${port}`] : []),
+    ...(identityFile ? [`IdentityFile=${quoted(identityFile)}`] : []),
+    "BatchMode=yes",
+    ...options,
+    ...(user ? [`User=${quoted(user)}`] : []),
+  ];
+}
+
+function carrierOf(channel: Channel, link: Link): DialledCarrier {
+  const outcome: Outcome = {};
+  let noteGone: (closing: Promise<void>) => void;
+  const gone = new Promise<void>((resolve) => (noteGone = resolve));
+  const stream = new ChannelStream(channel, {
+    outlivesEof: true,
+    request: (name, fields) => noteExit(outcome, name, fields),
+    close: (error) => {
+      outcome.error = error;
+      noteGone(link.close());
+    },
+  }).on("error", () => undefined);
+  const errorTail = keepTail(stream.stderr);
+  return {
+    input: stream,
+    output: stream,
+    gone,
+    setIdleTimeout: (ms) => channel.setIdleTimeout(ms),
+    // sshd answers the close once it has passed on all our data.
+    finish: () => channel.close(),
+    drop: () => void stream.destroy(),
+    lastWords() {
+      const { code, signal, error } = outcome;
+      const said = bytesToText(errorTail()).trim() || "The remote command ended without a message";
+      const status = signal ? `SIG${signal}` : code === undefined ? "no exit status" : `exit status ${code}`;
+      return error?.message ?? printable(`${said} (${status})`);
+    },
+  };
+}

@@ -1,0 +1,64 @@
+// The forced command. It is the one part of the library that acts on the process's stdio, since that is its job.
+import { once } from "node:events";
+import { constants, writeSync } from "node:fs";
+import { connect, type Socket } from "node:net";
+import { isatty } from "node:tty";
+import { describeError } from "../base/errors.js";
+import { checkSocketPath } from "../forward/dial.js";
+import { asSocketPath } from "../mux/control-path.js";
+import { releaseDescriptor } from "../os/descriptors.js";
+import { sendDescriptors } from "../os/fd-passing.js";
+import { fcntl } from "../os/libc.js";
+import { IOError } from "./errors.js";
+import { encodeMessage } from "./handshake.js";
+
+const [STDIN, STDOUT, STDERR] = [0, 1, 2];
+const [F_GETFL, F_SETFL] = [3, 4];
+
+/**
+ * Hands this process's stdin and stdout to the listener, and waits until it has closed the stream.
+ * Rejects with an IOError: ECONNECT if the listener cannot be reached, ECLOSED if it did not report a clean end.
+ */
+export async function proxy(socketPath: string): Promise<void> {
+  const { verdict } = await handOver(socketPath);
+  // Our copies would hide a half-close: sshd passes on the end of stdout only when stderr has ended too.
+  for (const fd of [STDIN, STDOUT, STDERR]) if (!isatty(fd)) releaseDescriptor(fd);
+  if ((await verdict) !== 0) throw new IOError("ECLOSED", "The netssh listener did not report a clean end");
+}
+
+async function handOver(socketPath: string): Promise<{ verdict: Promise<number | undefined> }> {
+  let control: Socket | undefined;
+  try {
+    checkSocketPath(socketPath, "File name too long");
+    control = connect({ path: asSocketPath(socketPath) });
+    const verdict = firstByte(control);
+    await once(control, "connect");
+    // A Go listener can put deadlines only on descriptors that are non-blocking when they come.
+    for (const fd of [STDIN, STDOUT]) fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | constants.O_NONBLOCK);
+    await sendDescriptors(control, [STDIN, STDOUT]);
+    return { verdict };
+  } catch (cause) {
+    control?.destroy();
+    tellDialler();
+    const message = `Cannot reach the netssh listener at ${socketPath}: ${describeError(cause)}`;
+    throw new IOError("ECONNECT", message, { cause });
+  }
+}
+
+function firstByte(control: Socket): Promise<number | undefined> {
+  return new Promise((resolve) => {
+    control.on("error", () => undefined).on("close", () => resolve(undefined));
+    control.once("data", (chunk: Buffer) => {
+      resolve(chunk[0]);
+      control.destroy();
+    });
+  });
+}
+
+function tellDialler(): void {
+  try {
+    writeSync(STDOUT, encodeMessage("SSHCON_PROXY_ERROR"));
+  } catch {
+    // The dialler has gone already.
+  }
+}
