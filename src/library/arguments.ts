@@ -1,0 +1,39 @@
+// Callers in plain JavaScript get no help from the types.
+import { SshError } from "../base/errors.js";
+import type { ResolveRequest } from "../config/resolve.js";
+import type { Address, ConfigOptions } from "./types.js";
+
+/** sshd drops the whole connection for a NUL in a command, a name or a path. */
+export function checkText(text: unknown, what: string): asserts text is string {
+  if (typeof text !== "string" || text.includes("\0")) {
+    throw new SshError("EUSAGE", `${what} must be a string with no NUL in it`);
+  }
+}
+
+export function checkInteger(value: number, lowest: number, highest: number, what: string): void {
+  if (!Number.isInteger(value) || value < lowest || value > highest) {
+    throw new SshError("EUSAGE", `${what} must be a whole number from ${lowest} to ${highest}, not ${value}`);
+  }
+}
+
+export function checkAddress(address: Address, lowestPort: number): void {
+  if (typeof address !== "object" || address === null) {
+    throw new SshError("EUSAGE", "An address must be { host, port } or { path }");
+  }
+  if ("path" in address) return checkText(address.path, "A socket's path");
+  checkText(address.host ?? "", "A host");
+  checkInteger(address.port, lowestPort, 0xffff, "A port");
+}
+
+export function resolveRequest(destination: string, { configFile, options = {} }: ConfigOptions): ResolveRequest {
+  checkText(destination, "The destination");
+  const lines = Object.entries(options).flatMap(([keyword, given]) => {
+    if (!/^[a-z][a-z\d]*$/i.test(keyword)) throw new SshError("EUSAGE", `"${keyword}" is not an ssh_config keyword`);
+    return [given ?? []].flat().map((value) => {
+      const text = typeof value === "boolean" ? (value ? "yes" : "no") : String(value);
+      if (/[\0\r\n]/.test(text)) throw new SshError("EUSAGE", `The value of ${keyword} must be one line`);
+      return `${keyword}=${text}`;
+    });
+  });
+  return { destination, configFile, options: lines };
+}

@@ -1,0 +1,24 @@
+import { abortable, throwIfAborted } from "../base/abort.js";
+import { splitLines } from "../base/text-file.js";
+import { formatConfig } from "../config/print.js";
+import { resolve } from "../config/resolve.js";
+import { embeddedContext } from "../connector/embedded-context.js";
+import { resolveRequest } from "./arguments.js";
+import type { ConfigOptions, ResolvedConfig } from "./types.js";
+
+/** A destination's settings, as `-G` gives them. It connects to nothing, but does run `Match exec`. */
+export async function resolveConfig(destination: string, options: ConfigOptions = {}): Promise<ResolvedConfig> {
+  const { signal } = options;
+  throwIfAborted(signal);
+  const resolution = await abortable(
+    resolve(resolveRequest(destination, options), embeddedContext({ signal })),
+    signal,
+  );
+  const printed: Record<string, string[]> = {};
+  for (const line of splitLines(formatConfig(resolution))) {
+    const [, keyword = "", value = ""] = /^(\S+) ?(.*)$/s.exec(line) ?? [];
+    (printed[keyword.toLowerCase()] ??= []).push(value);
+  }
+  const first = (keyword: string): string => printed[keyword]?.[0] ?? "";
+  return { hostname: first("hostname"), user: first("user"), port: Number(first("port")), options: printed };
+}

@@ -1,0 +1,7 @@
+// The package's entry. Whatever is exported here must keep working.
+export type { Prompt, Prompter } from "../base/context.js";
+export { AbortError, SshError, type SshErrorCode } from "../base/errors.js";
+export * as netssh from "../netssh/index.js";
+export { resolveConfig } from "./config.js";
+export { connect, connectControl, connectTransport } from "./connect.js";
+export type * from "./types.js";

@@ -1,0 +1,102 @@
+// In proxy mode a stock master answers no request for a forward, so these use the control protocol's own messages.
+import { once } from "node:events";
+import { mkdtempSync, rmSync } from "node:fs";
+import { createServer, type Socket } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { abortable } from "../base/abort.js";
+import type { Context } from "../base/context.js";
+import { describeError, errorCode, SshError, toError } from "../base/errors.js";
+import type { Forward, Settings } from "../config/settings.js";
+import { checkIdleTimeout } from "../connection/idle-timer.js";
+import { embeddedContext } from "../connector/embedded-context.js";
+import { checkSocketPath } from "../forward/dial.js";
+import { ControlClient, openFailure } from "../mux/client.js";
+import type { Bind } from "./listener.js";
+import type { Channel } from "./types.js";
+
+/** So that a master which has stopped answering cannot keep a client from closing. */
+const CANCEL_MS = 5000;
+
+async function askMaster<T>(path: string, context: Context, ask: (master: ControlClient) => Promise<T>): Promise<T> {
+  const master = await ControlClient.open(path, context).catch((cause: unknown) => {
+    throw openFailure(path, cause);
+  });
+  try {
+    return await abortable(ask(master), context.signal);
+  } catch (cause) {
+    throw errorCode(cause) === "EMUX" ? new SshError("EFORWARD", toError(cause).message, { cause }) : cause;
+  } finally {
+    master.close();
+  }
+}
+
+/** The forwards of the settings become the master's, as they do for the command. */
+export async function forwardThroughMaster(path: string, settings: Settings, context: Context): Promise<void> {
+  for (const forward of settings.forwards) {
+    await askMaster(path, context, (master) => master.addForward(forward)).catch((error: unknown) => {
+      if (errorCode(error) !== "EFORWARD" || settings.exitOnForwardFailure) throw error;
+    });
+  }
+}
+
+/** The master is asked to forward the server's connections to a private socket of ours. `sockets` holds those open. */
+export function listenThrough(controlPath: string | undefined, sockets: Set<Channel>): Bind {
+  if (controlPath === undefined) {
+    throw new SshError("EUNAVAILABLE", "To listen through a master, give connectControl the path of its socket");
+  }
+  return async (listen, onChannel) => {
+    const local = await listenPrivately((socket) => {
+      const channel = asChannel(socket);
+      sockets.add(channel.on("close", () => sockets.delete(channel)));
+      onChannel(channel);
+    });
+    const forward: Forward = { side: "remote", listen, target: { path: local.path } };
+    try {
+      const { port } = await askMaster(controlPath, embeddedContext({}), (master) => master.addForward(forward));
+      const close = async (): Promise<void> => {
+        local.close();
+        const context = embeddedContext({ signal: AbortSignal.timeout(CANCEL_MS) });
+        await askMaster(controlPath, context, (master) => master.cancelForward(forward)).catch(() => undefined);
+      };
+      return { port: "port" in listen ? (port ?? listen.port) : undefined, close };
+    } catch (error) {
+      local.close();
+      throw error;
+    }
+  };
+}
+
+async function listenPrivately(onSocket: (socket: Socket) => void): Promise<{ path: string; close(): void }> {
+  const server = createServer({ allowHalfOpen: true }, onSocket).on("error", () => undefined);
+  let folder: string | undefined;
+  const close = (): void => {
+    server.close();
+    if (folder !== undefined) rmSync(folder, { recursive: true, force: true });
+  };
+  try {
+    folder = mkdtempSync(join(tmpdir(), "tssh-"));
+    const path = join(folder, "listener");
+    checkSocketPath(path, "File name too long");
+    await once(server.listen({ path, exclusive: true }), "listening");
+    return { path, close };
+  } catch (cause) {
+    close();
+    throw new SshError("EIO", `Cannot make a socket in ${tmpdir()}: ${describeError(cause)}`, { cause });
+  }
+}
+
+function asChannel(socket: Socket): Channel {
+  socket.on("error", () => undefined);
+  socket.on("timeout", () => {
+    socket.destroy(new SshError("ETIMEDOUT", `The channel was idle for ${(socket.timeout ?? 0) / 1000} s`));
+  });
+  const channel: Channel = Object.assign(socket, {
+    setIdleTimeout(ms: number) {
+      checkIdleTimeout(ms);
+      socket.setTimeout(Math.min(ms, 2 ** 31 - 1));
+      return channel;
+    },
+  });
+  return channel;
+}
