@@ -66,11 +66,12 @@ export class Acceptor {
     const parameters = "_Inout_ void **, void *, token *, void *, _Out_ void **, void *, _Out_ token *, _Out_ int *";
     const args = [this.#handle, null, tokenOf(token), null, name, null, reply, [0], null, delegated];
     this.established = this.#call("gss_accept_sec_context", `${parameters}, void *, _Out_ void **`, ...args) === 0;
-    if (this.established) {
+    // Globus gives the name a step before the end.
+    if (name[0]) {
       this.#call("gss_display_name", "void *, _Out_ token *, void *", name[0], text, null);
       this.client = bytesOf(text).toString();
-      this.delegated = Boolean(delegated[0]);
     }
+    this.delegated = Boolean(delegated[0]);
     return bytesOf(reply);
   }
 

@@ -8,7 +8,7 @@ import { startScriptedServer } from "../support/scripted-server.js";
 import { Acceptor, kexName } from "./acceptor.js";
 
 const GLOBUS = `/usr/lib/${process.arch === "x64" ? "x86_64" : "aarch64"}-linux-gnu/libglobus_gssapi_gsi.so.4`;
-const GSI = Buffer.from("06092b060104019b500101", "hex");
+const GSI = Buffer.from("060a2b060104019b50010101", "hex");
 const HOST = "grid.tssh.test";
 
 describe("GSI, with Globus's library", needs(`${GLOBUS}:libglobus-gssapi-gsi4`, "openssl"), () => {

@@ -1,20 +1,19 @@
 import assert from "node:assert/strict";
 import { createECDH, randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { describe, test } from "node:test";
 import { ml_kem768 } from "@noble/post-quantum/ml-kem.js";
 import ssh2 from "ssh2";
-import { needs, which } from "../support/peers.js";
+import { OPENSSH10, needs, which } from "../support/peers.js";
 import { accepts, freePort, mustRun, scratch, start, stop, tssh, waitFor } from "../support/run.js";
 import { byte, fieldsOf, pack, sha256 } from "../support/scripted-server.js";
 import { USER, makeKey } from "../support/sshd.js";
 import { runCapped } from "./fault.js";
 
 /** A scratch account: these servers look for authorized_keys in the home that the password database names. */
-async function makeAccount() {
-  const home = scratch();
+async function makeAccount(home = scratch()) {
   const path = (name) => join(home, name);
   mkdirSync(path(".ssh"), { mode: 0o700 });
   writeFileSync(path(".ssh/authorized_keys"), `${await makeKey(path("id"))}\n`, { mode: 0o600 });
@@ -58,8 +57,12 @@ describe("other servers run a command, with rekeying", () => {
     }
   });
 
-  test("TinySSH", needs("tinysshd", NSS_WRAPPER), async () => {
-    const { path, env, args } = await makeAccount();
+  test("TinySSH", needs("tinysshd", NSS_WRAPPER), async (t) => {
+    // It refuses a home below a folder that anyone can write to, such as /tmp.
+    mkdirSync(dirname(OPENSSH10), { recursive: true });
+    const home = mkdtempSync(join(dirname(OPENSSH10), "home-"));
+    t.after(() => rmSync(home, { recursive: true }));
+    const { path, env, args } = await makeAccount(home);
     await mustRun(which("tinysshd-makekey"), [path("keys")]);
     const variables = Object.entries(env).map((pair) => pair.join("="));
     const proxy = `-oProxyCommand=env ${variables.join(" ")} ${which("tinysshd")} ${path("keys")}`;

@@ -22,5 +22,7 @@ export function adviceFor(keyword: Keyword, offered: readonly string[]): string 
     Compression: [],
   }[keyword];
   const name = supported.find((candidate) => offered.includes(candidate));
-  return name === undefined ? "tssh supports none of these." : `To connect all the same, add: -o ${keyword}=+${name}`;
+  if (name !== undefined) return `To connect all the same, add: -o ${keyword}=+${name}`;
+  if (!offered.some((each) => each.startsWith("gss-"))) return "tssh supports none of these.";
+  return "These need GSSAPI credentials for the host, and: -o GSSAPIKeyExchange=yes";
 }
