@@ -2,7 +2,6 @@
 import { spawnSync } from "node:child_process";
 import { copyFileSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { tmpdir } from "node:os";
 import { delimiter, dirname, join } from "node:path";
 import { ROOT, bundle } from "./build/bundle.js";
 import { bundledPackages, notices } from "./build/notices.js";
@@ -17,6 +16,19 @@ function addonOf(name) {
   return Object.keys(require.cache).find((path) => path.endsWith(".node") && !before.has(path));
 }
 
+/**
+ * Node looks for --env-file in all its arguments, even in a one-file executable, where they are the remote command's.
+ * It would stop at a missing file, and obey the NODE_OPTIONS of one that exists. So our copy has the option renamed.
+ */
+function copyNodeWithoutEnvFile(path) {
+  const node = readFileSync(process.execPath);
+  for (const option of ["--env-file\0", "--env-file=\0", "--env-file-if-exists\0", "--env-file-if-exists=\0"]) {
+    for (let at = node.indexOf(option); at >= 0; at = node.indexOf(option, at + 1)) node[at + 2] = 1;
+  }
+  writeFileSync(path, node, { mode: 0o755 });
+  return path;
+}
+
 const assets = { koffi: addonOf("koffi") };
 try {
   assets.ciphers = addonOf("ssh2/lib/protocol/crypto/build/Release/sshcrypto.node");
@@ -24,22 +36,31 @@ try {
   console.warn("ssh2's native ciphers are not built here, so the executable will use Node's.");
 }
 
-const work = mkdtempSync(join(tmpdir(), "tssh-binary-"));
+// pkg runs `npx postject` in a temporary folder. Only from inside the project does that find our own, locked copy.
+const work = mkdtempSync(join(ROOT, "node_modules/.binary-"));
+Object.assign(process.env, { TMPDIR: work, npm_config_offline: "true", npm_config_yes: "false" });
 try {
   const entry = join(work, "tssh.cjs");
-  const result = await bundle({ entryPoints: ["src/cli/main.ts"], outfile: entry, external: ["*.node", "cpu-features"] });
-  // pkg runs `node` and `npx postject`, and reports success even when they fail.
-  process.env.PATH = [join(ROOT, "node_modules/.bin"), dirname(process.execPath), process.env.PATH].join(delimiter);
+  const result = await bundle({
+    entryPoints: ["src/cli/main.ts"],
+    outfile: entry,
+    external: ["*.node", "cpu-features"],
+  });
+  process.env.PATH = [dirname(process.execPath), process.env.PATH].join(delimiter);
   const built = join(work, "tssh");
   const platform = process.platform === "darwin" ? "macos" : process.platform;
   await require("@yao-pkg/pkg/lib-es5/sea.js").default(entry, {
     targets: [{ nodeRange: `node${process.versions.node}`, platform, arch: process.arch, output: built }],
-    useLocalNode: true,
+    nodePath: copyNodeWithoutEnvFile(join(work, "node")),
     signature: true,
     seaConfig: { assets, useCodeCache: true },
   });
-  if (!spawnSync(built, ["-V"], { encoding: "utf8" }).stderr?.includes("tssh")) {
+  // pkg reports success even when postject fails.
+  if (spawnSync(built, ["-V"]).status !== 0) {
     throw new Error("pkg left a plain Node: postject did not run");
+  }
+  if (spawnSync(built, ["-F", "none", "-G", "host", "echo", "--env-file", "absent"]).status !== 0) {
+    throw new Error(`Node ${process.version} takes --env-file out of the remote command: build with Node 20`);
   }
   mkdirSync(dirname(output), { recursive: true });
   rmSync(output, { force: true });
