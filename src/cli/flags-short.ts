@@ -4,9 +4,10 @@ import { textToBytes } from "../base/bytes.js";
 import type { Context } from "../base/context.js";
 import { SshError, describeError } from "../base/errors.js";
 import { expandTilde } from "../config/account.js";
+import { checkHostName, checkUserName } from "../config/destination.js";
 import { type ForwardKind, parseForward, parseTarget } from "../config/forward-spec.js";
 import type { Gathered } from "../config/gathered.js";
-import { KEYWORDS, type Key, type Values } from "../config/keywords.js";
+import { type Key, type Values, rowOf } from "../config/keywords.js";
 import { parsePort } from "../config/quantities.js";
 import type { Origin } from "../config/shapes.js";
 import type { Invocation } from "./flags.js";
@@ -46,7 +47,7 @@ function setText(key: Key): ShortFlag["apply"] {
 /** Reads the argument as the keyword would, with the flag's own complaint. */
 function parsed<K extends Key>(key: K, { value, env }: FlagUse, complaint: string): Values[K] {
   try {
-    return KEYWORDS[key].parse({ words: [value], rest: value, env, fromUser: true });
+    return rowOf(key).parse({ words: [value], rest: value, env, fromUser: true }) as Values[K];
   } catch {
     return refuse(`${complaint} '${value}'`);
   }
@@ -90,7 +91,12 @@ function jump(use: FlagUse): void {
   if (gathered.given("proxyJump"))
     refuse("Only a single -J option is permitted (use commas to separate multiple jump hops)");
   if (gathered.given("proxyCommand") !== undefined) refuse("Cannot specify -J with ProxyCommand");
-  gathered.offer("proxyJump", parsed("proxyJump", use, "Invalid -J argument"), origin);
+  const route = parsed("proxyJump", use, "Invalid -J argument");
+  for (const { host, user = "" } of route.hops) {
+    checkHostName(host);
+    checkUserName(user);
+  }
+  gathered.offer("proxyJump", route, origin);
 }
 
 function control({ invocation, value }: FlagUse): void {

@@ -39,7 +39,8 @@ export async function canonicalize(host: string, gathered: Gathered, context: Co
       context.signal,
     );
   const anchored = host.endsWith(".");
-  if (anchored || host.split(".").length - 1 <= gathered.valueOf("canonicalizeMaxDots")) {
+  const short = host.split(".").length - 1 <= gathered.valueOf("canonicalizeMaxDots");
+  if (gathered.valueOf("canonicalizeHostname") !== "no" && (anchored || short)) {
     const domains = listOf(gathered.valueOf("canonicalDomains"));
     for (const candidate of anchored ? [host] : domains.map((domain) => `${host}.${domain}.`)) {
       if (!(await resolves(candidate))) continue;

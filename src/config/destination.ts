@@ -31,7 +31,7 @@ function decodeUriPart(text: string): string | undefined {
 
 /** Whether this has the form of a DNS name. It may end in a dot. */
 export function isDomainName(name: string): boolean {
-  return /^[a-z\d][\w.-]*$/i.test(name) && !name.includes("..");
+  return /^\w[\w.-]*$/.test(name) && !name.includes("..");
 }
 
 function parseUri(uri: string): JumpHost | undefined {
@@ -59,7 +59,7 @@ export function parseDestination(text: string): JumpHost | undefined {
 function parseJumpHost(text: string): JumpHost | undefined {
   if (text.startsWith("ssh://")) return parseUri(text);
   const [user, address] = splitUser(text);
-  return hostAndPort(address, user || undefined);
+  return user === "" ? undefined : hostAndPort(address, user);
 }
 
 /** The hops in the order of travel. */

@@ -2,7 +2,7 @@
 import { SshError } from "../base/errors.js";
 import { matchPatternList } from "../base/pattern.js";
 import { parseDestination } from "./destination.js";
-import { KEYWORDS, type Key, type Values, rowOf } from "./keywords.js";
+import { type Key, type Values, rowOf } from "./keywords.js";
 import { type ConfigLine, type LineSource, parseLine, placeOf } from "./lines.js";
 import type { JumpHost, Origin } from "./shapes.js";
 import { unknownKeywordMessage } from "./suggest.js";
@@ -41,7 +41,7 @@ export class Gathered {
   }
 
   valueOf<K extends Key>(key: K): Values[K] {
-    return this.given(key) ?? KEYWORDS[key].fallback;
+    return this.given(key) ?? (rowOf(key).fallback as Values[K]);
   }
 
   /** The rule of config files and -o: the first value wins, unless the keyword accumulates. */

@@ -39,7 +39,7 @@ export const ALIASES: Readonly<Record<string, Key>> = {
   KeepAlive: "tcpKeepAlive",
   SmartcardDevice: "pkcs11Provider",
   ProtocolKeepAlives: "serverAliveInterval",
-  SetupTimeOut: "serverAliveInterval",
+  SetupTimeOut: "connectTimeout",
 };
 
 /** Keywords that do nothing. Those that are "unsupported" draw a warning, as they do from ssh. */

@@ -30,7 +30,7 @@ const SECONDS: Readonly<Record<string, number>> = { "": 1, s: 1, m: 60, h: 3600,
 
 /** Seconds, from "90", "1h30m" and the like. */
 export function parseTime(text: string): number | undefined {
-  const part = /\s*(\+?\d+|-0+)([smhdw]|$)/iy;
+  const part = /(\d+)([smhdw]|$)/iy;
   let total = 0;
   do {
     const [, count, unit = ""] = part.exec(text) ?? [];

@@ -5,11 +5,12 @@ import { checkHostName, formatJumpHost } from "./destination.js";
 import { topFiles } from "./files.js";
 import { type Finished, blaming, finishValues, settingsOf } from "./finish.js";
 import { type Entries, Gathered } from "./gathered.js";
+import { refuse } from "./keywords/row.js";
 import { normalAddress } from "./networks.js";
 import { Pass } from "./pass.js";
 import type { Settings } from "./settings.js";
 import { expandTokens } from "./tokens.js";
-import { lowerAscii } from "./words.js";
+import { lowerAscii, splitWords } from "./words.js";
 
 export interface ResolveRequest {
   /** `[user@]host` or an `ssh://` URI. */
@@ -38,7 +39,8 @@ async function realName(host: string, gathered: Gathered, offline: boolean, cont
   const address = normalAddress(name);
   if (address !== undefined) return lowerAscii(address) === lowerAscii(name) ? name : address;
   if (/[%:]|^[\d.]*$/.test(name)) return name;
-  if (offline || gathered.valueOf("canonicalizeHostname") === "no") return lowerAscii(name);
+  const followsCnames = gathered.valueOf("canonicalizePermittedCnames").some((rule) => rule !== "none");
+  if (offline || (gathered.valueOf("canonicalizeHostname") === "no" && !followsCnames)) return lowerAscii(name);
   return (await import("./canonicalize.js")).canonicalize(lowerAscii(name), gathered, context);
 }
 
@@ -77,16 +79,15 @@ export async function resolve(request: ResolveRequest, context: Context): Promis
   return resolveHost(destination.host, gathered, request, context);
 }
 
-/** The settings to connect with. This is where RefuseConnection acts. */
-function usableSettings(resolution: Resolution): Settings {
+/** Where RefuseConnection acts. Explaining a destination does not come here. */
+export function unlessRefused(resolution: Resolution): Resolution {
   const { gathered, values } = resolution;
-  const refusal = values.refuseConnection;
-  if (refusal !== undefined) {
-    blaming("refuseConnection", gathered, () => {
-      throw new SshError("ECONFIG", refusal);
-    });
-  }
-  return settingsOf(resolution, gathered);
+  const reason = values.refuseConnection;
+  return reason === undefined ? resolution : blaming("refuseConnection", gathered, () => refuse(reason));
+}
+
+function usableSettings(resolution: Resolution): Settings {
+  return settingsOf(unlessRefused(resolution), resolution.gathered);
 }
 
 export async function resolveSettings(request: ResolveRequest, context: Context): Promise<Settings> {
@@ -99,9 +100,10 @@ export async function resolveJumpHost(
   configFile: string | undefined,
   context: Context,
 ): Promise<Settings> {
-  // ssh makes a ProxyCommand of the hops, so they may hold that keyword's tokens.
+  // ssh makes a shell command of the hops, so they may hold quotes, variables and ProxyCommand's tokens.
   const { h, k, n, p, r } = settings.tokens;
-  const expand = (text: string): string => expandTokens(text, { h, k, n, p, r });
+  const expand = (text: string): string =>
+    expandTokens(splitWords(text).join(" ").replace(/\$(\w+)/g, "${$1}"), { h, k, n, p, r }, context.env);
   const last = settings.proxyJump.at(-1);
   if (last === undefined) throw new SshError("ECONFIG", `${settings.host} has no ProxyJump`);
   const hops = settings.proxyJump.slice(0, -1).map(({ user, host, port }) => ({

@@ -1,11 +1,11 @@
 import type { Context } from "../../base/context.js";
 import { formatConfig } from "../../config/print.js";
-import { resolve } from "../../config/resolve.js";
+import { resolve, unlessRefused } from "../../config/resolve.js";
 import { type Invocation, requestFor } from "../flags.js";
 import { printOut } from "../write-all.js";
 
 /** -G */
 export async function printConfig(invocation: Invocation, context: Context): Promise<number> {
-  printOut(formatConfig(await resolve(requestFor(invocation), context)));
+  printOut(formatConfig(unlessRefused(await resolve(requestFor(invocation), context))));
   return 0;
 }

@@ -51,7 +51,7 @@ const proxyJump: Row<{ readonly hops: readonly JumpHost[]; readonly earlier: str
   fallback: { hops: [], earlier: "" },
   parse(input) {
     const line = restOfLine(input);
-    const list = line.replace(/#[^]*/, "").trimEnd();
+    const list = line.replace(/[\s#][^]*/, "");
     const hops = isNone(list) ? [] : (parseJumps(list) ?? refuse(`Invalid ProxyJump "${line}"`));
     return { hops, earlier: list.slice(0, list.lastIndexOf(",") + 1) };
   },

@@ -174,7 +174,7 @@ export function wordList(name: string, check: (word: string) => string = String)
     fallback: [],
     parse(input) {
       const words = allWords(input, "none");
-      return words.length === 0 ? refuse(`no ${name} specified`) : isNone(words[0]) ? words : words.map(check);
+      return words.length === 0 ? refuse(`no ${name} specified`) : isNone(words[0]) ? ["none"] : words.map(check);
     },
     print: (words) => words.join(" ") || "none",
     setting: (words) => (isNone(words[0]) ? [] : words),

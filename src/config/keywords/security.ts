@@ -10,8 +10,9 @@ import { type Row, type Scope, refuse, text, timeOf, unlessNone } from "./row.js
 
 type Names = readonly string[];
 
-/** The value is the list as it was written; empty for the defaults. */
+/** The value is the list as it was written; empty for the defaults. Outside a removal, only key types take wildcards. */
 function algorithms(name: string, family: AlgorithmFamily, complaint: string): Row<string, Names> {
+  const wildcards = family === KEY_SIGNATURES || family === CA_SIGNATURES;
   return {
     name,
     fallback: "",
@@ -19,7 +20,7 @@ function algorithms(name: string, family: AlgorithmFamily, complaint: string): R
     parse(input) {
       const list = nextWord(input);
       if (list.startsWith("-")) return list;
-      const unknown = listedNames(list).find((each) => !isKnown(family, each.replace(/^!/, "")));
+      const unknown = listedNames(list).find((each) => (!wildcards && /[*?]/.test(each)) || !isKnown(family, each));
       if (unknown !== undefined) refuse(`${complaint} '${list}'. Unknown algorithm "${unknown}".`);
       return /^[+^]?$/.test(list) ? refuse(`${complaint} '${list}'.`) : list;
     },
@@ -63,7 +64,27 @@ const versionAddendum: Row<string | undefined> = {
     input.words.length = 0;
     return input.rest.includes("\r") ? refuse("Invalid VersionAddendum argument") : input.rest;
   },
-  expand: (value, { tokens, env }) => unlessNone(value) && expandTokens(value ?? "", tokens, env),
+  expand: (value, { tokens, env }) => value && expandTokens(unlessNone(value) ?? "", tokens, env),
+  setting: (value) => value || undefined,
+};
+
+/** The one switch for which ssh takes neither true nor false. */
+const compression: Row<boolean> = {
+  ...flag("Compression", false),
+  parse(input) {
+    const word = nextWord(input);
+    return /^(yes|no)$/i.test(word) ? word.length === 3 : refuse(`unsupported option "${word}". It takes yes, no.`);
+  },
+};
+
+const gssKeyExchanges = algorithms("GSSAPIKexAlgorithms", GSS_KEY_EXCHANGES, "Bad GSSAPI KexAlgorithms");
+
+/** A plain list, with no `+`, `-` or `^`. */
+const gssapiKexAlgorithms: Row<string, Names> = {
+  ...gssKeyExchanges,
+  parse: (input) =>
+    /^[-+^]/.test(input.words[0] ?? "") ? refuse(`Bad GSSAPI KexAlgorithms '${nextWord(input)}'.`) : gssKeyExchanges.parse(input),
+  print: (list) => list || gssKeyExchanges.print(list),
 };
 
 const MAX_HOSTS_FILES = 32;
@@ -86,12 +107,12 @@ export const SECURITY_KEYWORDS = {
   ciphers: algorithms("Ciphers", CIPHERS, "Bad SSH2 cipher spec"),
   macs: algorithms("MACs", MACS, "Bad SSH2 MAC spec"),
   kexAlgorithms: algorithms("KexAlgorithms", KEY_EXCHANGES, "Bad SSH2 KexAlgorithms"),
-  gssapiKexAlgorithms: algorithms("GSSAPIKexAlgorithms", GSS_KEY_EXCHANGES, "Bad GSSAPI KexAlgorithms"),
+  gssapiKexAlgorithms,
   hostKeyAlgorithms: signatures("HostKeyAlgorithms"),
   caSignatureAlgorithms: algorithms("CASignatureAlgorithms", CA_SIGNATURES, "Bad key types"),
   pubkeyAcceptedAlgorithms: signatures("PubkeyAcceptedAlgorithms"),
   hostbasedAcceptedAlgorithms: signatures("HostbasedAcceptedAlgorithms"),
-  compression: flag("Compression", false),
+  compression,
   /** 0 leaves each to the default. */
   rekeyLimit,
   warnWeakCrypto: flag("WarnWeakCrypto", true, { ...YES_NO, "no-pq-kex": false }),

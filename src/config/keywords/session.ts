@@ -44,7 +44,7 @@ function visibleByte(byte: number): string {
   const low = byte & 0x7f;
   const control = low < 0x20 || low === 0x7f;
   if (low === 0x20) return `\\${byte.toString(8).padStart(3, "0")}`;
-  if (byte === 0x09 || byte === 0x0a) return `\\${byte.toString(8).padStart(3, "0")}`;
+  
   const shown = control ? `^${String.fromCharCode(low ^ 0x40)}` : String.fromCharCode(low);
   if (byte >= 0x80) return `\\M${control ? "" : "-"}${shown}`;
   return control || shown === "\\" ? `\\${shown}` : shown;
@@ -99,6 +99,15 @@ const remoteCommand: Row<string | undefined> = {
   expand: (value, { tokens }) => unlessNone(value) && expandTokens(value ?? "", tokens),
 };
 
+/** As in ssh, only the first word counts; it may hold several patterns, between commas. */
+const logVerbose: Row<readonly string[]> = {
+  ...wordList("LogVerbose"),
+  parse(input) {
+    const [first] = allWords(input, "none");
+    return first === undefined ? undefined : [first];
+  },
+};
+
 const LOCAL_FACILITIES = ["LOCAL0", "LOCAL1", "LOCAL2", "LOCAL3", "LOCAL4", "LOCAL5", "LOCAL6", "LOCAL7"] as const;
 
 export const SESSION_KEYWORDS = {
@@ -121,7 +130,7 @@ export const SESSION_KEYWORDS = {
     ...choice("LogLevel", LOG_LEVELS, "INFO", { silent: "QUIET", debug: "DEBUG1" }),
     print: (level: string) => (level === "QUIET" ? "SILENT" : level === "DEBUG1" ? "DEBUG" : level),
   },
-  logVerbose: { ...wordList("LogVerbose"), parse: (input) => allWords(input, "none") } satisfies Row<readonly string[]>,
+  logVerbose,
   syslogFacility: {
     ...choice("SyslogFacility", ["DAEMON", "USER", "AUTH", "AUTHPRIV", ...LOCAL_FACILITIES], "USER"),
     everywhere: true,
