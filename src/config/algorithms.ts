@@ -97,7 +97,7 @@ export function assembleAlgorithms({ supported, defaults, lacking }: AlgorithmFa
     : list.startsWith("^")
       ? [...given, ...defaults]
       : given;
-  
+
   // A name that tssh lacks stays only where it was spelled out, so that -G shows the list as it was written.
   const matching = (pattern: string): Names =>
     lacking.includes(pattern) ? [pattern] : supported.filter((name) => matchPattern(name, pattern));

@@ -31,6 +31,8 @@ function includes(origins: readonly Origin[], { file, line, text }: Origin): boo
 
 export class Gathered {
   readonly entries: Entries;
+  /** Keywords that have been acted on, so that it is too late to set them. */
+  spent: readonly Key[] = [];
 
   constructor(entries: Entries = {}) {
     this.entries = { ...entries };
@@ -46,7 +48,7 @@ export class Gathered {
 
   /** The rule of config files and -o: the first value wins, unless the keyword accumulates. */
   offer(key: Key, value: unknown, origin: Origin): void {
-    if (value === undefined) return;
+    if (value === undefined || (this.spent.includes(key) && !this.entries[key])) return;
     const row = rowOf(key);
     const rival = RIVALS[key];
     const holder = rival && this.entries[rival] ? rival : key;

@@ -40,7 +40,8 @@ function nextCriterion(word: string, words: string[]): Criterion {
   const [given = "", attached] = word.slice(negated ? 1 : 0).split(/=([^]*)/);
   const name = NAMES.find((each) => each === lowerAscii(given));
   const bare = WITHOUT_ARGUMENT.some((each) => each === name);
-  if (name === undefined || (bare && attached !== undefined)) refuse(`Unsupported Match attribute ${word}`);
+  if (name === undefined || ((bare || name === "sessiontype") && attached !== undefined))
+    refuse(`Unsupported Match attribute ${word}`);
   if (bare) return { name, negated, argument: "" };
   const argument = attached ?? words.shift();
   const mayBeEmpty = name === "tagged" || name === "command";

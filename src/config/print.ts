@@ -21,7 +21,9 @@ function socketListeners({ localForward }: Values): string[] {
 /** The output of -G. It leaves out tssh's own keywords, which ssh would neither print nor read back. */
 export function formatConfig({ subject, values }: Finished): string {
   const lines = KEYS.filter((key) => !rowOf(key).own).flatMap((key) =>
-    [...printedValues(key, values), ...(key === "dynamicForward" ? socketListeners(values) : [])].map((text) => `${printedName(key)} ${text}\n`),
+    [...printedValues(key, values), ...(key === "dynamicForward" ? socketListeners(values) : [])].map(
+      (text) => `${printedName(key)} ${text}\n`,
+    ),
   );
   return `host ${subject.host}\n${lines.join("")}`;
 }

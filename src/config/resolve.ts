@@ -1,10 +1,13 @@
 // A destination, flags and config files in; settings out.
+import { statSync } from "node:fs";
+import { textToBytes } from "../base/bytes.js";
 import type { Context } from "../base/context.js";
-import { SshError } from "../base/errors.js";
+import { SshError, describeError } from "../base/errors.js";
 import { checkHostName, formatJumpHost } from "./destination.js";
 import { topFiles } from "./files.js";
 import { type Finished, blaming, finishValues, settingsOf } from "./finish.js";
 import { type Entries, Gathered } from "./gathered.js";
+import { fromVariable } from "./keywords/login.js";
 import { refuse } from "./keywords/row.js";
 import { normalAddress } from "./networks.js";
 import { Pass } from "./pass.js";
@@ -44,6 +47,18 @@ async function realName(host: string, gathered: Gathered, offline: boolean, cont
   return (await import("./canonicalize.js")).canonicalize(lowerAscii(name), gathered, context);
 }
 
+function checkAgentSocket({ values }: Finished, { env, log }: Context): void {
+  const { socket } = values.forwardAgent;
+  if (socket === undefined) return;
+  try {
+    statSync(textToBytes(fromVariable(socket, env) ?? socket));
+  } catch (cause) {
+    const message = `Cannot forward agent socket path "${socket}": ${describeError(cause)}`;
+    if (values.exitOnForwardFailure) throw new SshError("EFORWARD", message, { cause });
+    log.error(message);
+  }
+}
+
 async function resolveHost(
   host: string,
   gathered: Gathered,
@@ -63,9 +78,12 @@ async function resolveHost(
   const hostName = await realName(host, gathered, offline, context);
   if (wantsFinalPass || gathered.valueOf("canonicalizeHostname") !== "no") {
     context.log.debug("re-parsing configuration");
+    gathered.spent = ["hostName", "canonicalizeHostname", "canonicalizeMaxDots", "canonicalizeFallbackLocal"];
     await readFiles(hostName, true);
   }
-  return { ...finishValues(gathered, { host, hostName, command, forwardsStdio }, context.env), gathered };
+  const finished = finishValues(gathered, { host, hostName, command, forwardsStdio }, context.env);
+  if (!offline) checkAgentSocket(finished, context);
+  return { ...finished, gathered };
 }
 
 /** All that is known of a destination: for -G, and for explaining it. */
@@ -103,7 +121,13 @@ export async function resolveJumpHost(
   // ssh makes a shell command of the hops, so they may hold quotes, variables and ProxyCommand's tokens.
   const { h, k, n, p, r } = settings.tokens;
   const expand = (text: string): string =>
-    expandTokens(splitWords(text).join(" ").replace(/\$(\w+)/g, "${$1}"), { h, k, n, p, r }, context.env);
+    expandTokens(
+      splitWords(text)
+        .join(" ")
+        .replace(/\$(\w+)/g, "${$1}"),
+      { h, k, n, p, r },
+      context.env,
+    );
   const last = settings.proxyJump.at(-1);
   if (last === undefined) throw new SshError("ECONFIG", `${settings.host} has no ProxyJump`);
   const hops = settings.proxyJump.slice(0, -1).map(({ user, host, port }) => ({

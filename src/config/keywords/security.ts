@@ -83,7 +83,9 @@ const gssKeyExchanges = algorithms("GSSAPIKexAlgorithms", GSS_KEY_EXCHANGES, "Ba
 const gssapiKexAlgorithms: Row<string, Names> = {
   ...gssKeyExchanges,
   parse: (input) =>
-    /^[-+^]/.test(input.words[0] ?? "") ? refuse(`Bad GSSAPI KexAlgorithms '${nextWord(input)}'.`) : gssKeyExchanges.parse(input),
+    /^[-+^]/.test(input.words[0] ?? "")
+      ? refuse(`Bad GSSAPI KexAlgorithms '${nextWord(input)}'.`)
+      : gssKeyExchanges.parse(input),
   print: (list) => list || gssKeyExchanges.print(list),
 };
 
@@ -115,7 +117,7 @@ export const SECURITY_KEYWORDS = {
   compression,
   /** 0 leaves each to the default. */
   rekeyLimit,
-  warnWeakCrypto: flag("WarnWeakCrypto", true, { ...YES_NO, "no-pq-kex": false }),
+  warnWeakCrypto: flag("WarnWeakCrypto", false, { ...YES_NO, "no-pq-kex": false }),
   versionAddendum,
   strictHostKeyChecking: choice("StrictHostKeyChecking", ["yes", "no", "ask", "accept-new"], "ask", { off: "no" }),
   userKnownHostsFile: hostsFiles("UserKnownHostsFile", ["~/.ssh/known_hosts", "~/.ssh/known_hosts2"], expandPath),

@@ -44,7 +44,7 @@ function visibleByte(byte: number): string {
   const low = byte & 0x7f;
   const control = low < 0x20 || low === 0x7f;
   if (low === 0x20) return `\\${byte.toString(8).padStart(3, "0")}`;
-  
+
   const shown = control ? `^${String.fromCharCode(low ^ 0x40)}` : String.fromCharCode(low);
   if (byte >= 0x80) return `\\M${control ? "" : "-"}${shown}`;
   return control || shown === "\\" ? `\\${shown}` : shown;
