@@ -1,6 +1,5 @@
 // Changes to the user's terminal, which are undone however the process ends or stops.
-import { closeSync } from "node:fs";
-import { isatty } from "node:tty";
+import { closeSync, fstatSync } from "node:fs";
 import { Modes } from "../os/termios.js";
 import { writeAll } from "./write-all.js";
 
@@ -12,7 +11,8 @@ interface Change {
   before: Modes;
 }
 
-const FATAL_SIGNALS = ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGALRM", "SIGUSR2"] as const;
+/** The usual ending signals lead to `leaveTerminals` by way of exit.ts. These would not. */
+const RARE_FATAL_SIGNALS = ["SIGALRM", "SIGUSR2"] as const;
 
 /** Oldest first. */
 const changes: Change[] = [];
@@ -26,7 +26,6 @@ export function changeTerminal(
   { dropInput = false, onResume }: { dropInput?: boolean; onResume?: () => void } = {},
 ): () => void {
   const change: Change = { fd, alter, dropInput, onResume, before: Modes.of(fd) };
-  // The guard comes second: a background job is stopped right here, and must still be able to die of a signal.
   apply(change);
   changes.push(change);
   guard();
@@ -66,12 +65,12 @@ export function writeNow(fd: number, text: string): void {
 
 /**
  * For the very end of the process. Node then puts back the modes that its terminals had when it started, which would
- * wreck those of a pager in `tssh host cmd | less`. It skips descriptors that are closed.
+ * wreck those of a pager in `tssh host cmd | less`. On one that has hung up, it aborts. It skips closed descriptors.
  */
 export function leaveTerminals(): void {
   undoAll();
   changes.length = 0;
-  for (const fd of [0, 1, 2]) if (isatty(fd)) closeSync(fd);
+  for (const fd of [0, 1, 2]) unlessHungUp(() => void (fstatSync(fd).isCharacterDevice() && closeSync(fd)));
 }
 
 function apply(change: Change): void {
@@ -99,13 +98,10 @@ function guard(): void {
   process.off("SIGTSTP", suspend).on("SIGTSTP", suspend);
   if (guarding) return;
   guarding = true;
-  process.prependListener("exit", undoAll);
-  for (const signal of FATAL_SIGNALS) {
-    process.prependListener(signal, function restore() {
+  for (const signal of RARE_FATAL_SIGNALS) {
+    process.once(signal, () => {
       undoAll();
-      changes.length = 0;
-      // Whoever else listens decides how the process ends.
-      if (process.listenerCount(signal) === 1) process.off(signal, restore).kill(process.pid, signal);
+      process.kill(process.pid, signal);
     });
   }
 }

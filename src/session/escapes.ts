@@ -73,7 +73,7 @@ export class Escapes {
         if (escape) {
           from = at + 1;
           const working = this.perform(keyName(key), escape);
-          if (working) return working.then(() => this.feed(keys.subarray(from)));
+          if (working instanceof Promise) return working.then(() => this.feed(keys.subarray(from)));
           if (escape.last && escape.run) return undefined;
           continue;
         }

@@ -1,0 +1,42 @@
+// The session suites run twice, with the same expectations: dialled directly, and through a stock ssh as the master.
+import { existsSync } from "node:fs";
+import { after, before, describe } from "node:test";
+import { needs } from "../support/peers.js";
+import { spawnPty } from "../support/pty.js";
+import { TSSH, cleanEnv, run, start, stop, waitFor } from "../support/run.js";
+import { startSshd } from "../support/sshd.js";
+
+/** Calls `suite(route)` for each route. `route.args(words)` are tssh's arguments; the words name "server". */
+export function onEachRoute(suite, serverOptions) {
+  for (const shared of [false, true]) {
+    describe(shared ? "through a stock master" : "direct", needs("sshd:openssh-server"), () => {
+      let master;
+      let own = [];
+      const route = {
+        shared,
+        args: (words) => route.server.args([...own, ...words]),
+        tssh: (words, options) => run(TSSH, route.args(words), options),
+        start: (words, options) => start(TSSH, route.args(words), options),
+        /** Runs a bash script in the server's folder, in which $T is tssh with its options. */
+        shell: (script, options) =>
+          run("bash", ["-c", script], { cwd: route.server.dir, ...options, env: route.env(options?.env) }),
+        pty: (t, words, options) => spawnPty(t, TSSH, route.args(words), { env: cleanEnv(), ...options }),
+        env: (extra) => ({ T: [TSSH, ...route.args([])].join(" "), ...extra }),
+      };
+      before(async () => {
+        route.server = await startSshd(serverOptions);
+        if (!shared) return;
+        const socket = route.server.path("master");
+        master = route.server.startSsh(["-MN", "-S", socket, "server"], { timeout: 0 });
+        await waitFor(() => existsSync(socket), "the master's socket");
+        // With nowhere to dial, a test can pass only through the master.
+        own = ["-S", socket, "-oProxyCommand=false"];
+      });
+      after(async () => {
+        if (master) await stop(master);
+        await route.server.stop();
+      });
+      suite(route);
+    });
+  }
+}
