@@ -23,6 +23,7 @@ const MODES: Partial<Record<Invocation["mode"], () => Promise<Mode>>> = {
   version: async () => (await import("./modes/about.js")).printVersion,
   help: async () => (await import("./modes/about.js")).printHelp,
   "list-keys": async () => (await import("./modes/list-keys.js")).printKeys,
+  "list-hosts": async () => (await import("./modes/list-hosts.js")).printHosts,
   "netssh-proxy": async () => (await import("./modes/netssh-proxy.js")).runNetsshProxy,
 };
 
