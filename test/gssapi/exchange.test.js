@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
 import { after, before, describe, test } from "node:test";
-import { mustRun, tssh, waitFor } from "../support/run.js";
+import { openssh } from "../support/peers.js";
+import { accepts, mustRun, start, stop, tssh, waitFor } from "../support/run.js";
 import { byte, pack, startScriptedServer } from "../support/scripted-server.js";
 import { Acceptor, kexName } from "./acceptor.js";
 import { NEEDS_KERBEROS, startRealm } from "./realm.js";
@@ -48,6 +49,19 @@ describe("key exchange by Kerberos", NEEDS_KERBEROS, () => {
     assert.ok(stdout === input, stderr);
     assert.ok(exchangesIn(stderr).length > 2 && exchangesIn(stderr).every((name) => name.startsWith("gss-")));
     assert.equal(readFileSync(older.knownHosts, "utf8"), "");
+  });
+
+  test("a master in the background and a forwarded agent work over it", async (t) => {
+    const agent = start(openssh("ssh-agent"), ["-D", "-a", server.path("agent")]);
+    t.after(() => stop(agent));
+    await waitFor(() => accepts(server.path("agent")));
+    const own = { ...env, SSH_AUTH_SOCK: server.path("agent") };
+    await mustRun(openssh("ssh-add"), [server.identity], { env: own });
+    const shared = ["-oControlMaster=auto", "-oControlPersist=60", "-S", server.path("control")];
+    t.after(() => server.tssh([...shared, "-O", "exit", "server"]));
+    const options = ["-oGSSAPIKeyExchange=yes", "-oGSSAPIRenewalForcesRekey=yes", "-A", ...UNKNOWN_HOST, ...shared];
+    const { stdout, stderr } = await server.tssh([...options, "server", "ssh-add -l"], { env: own });
+    assert.match(stdout, /ED25519/, stderr);
   });
 
   test("with no ticket, the host's key is checked as usual", async () => {

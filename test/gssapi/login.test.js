@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { after, before, describe, test } from "node:test";
+import { byte, fieldsOf, pack, startScriptedServer } from "../support/scripted-server.js";
 import { USER, makeKey } from "../support/sshd.js";
 import { NEEDS_KERBEROS, REALM, startRealm } from "./realm.js";
 
@@ -93,6 +94,45 @@ describe("logging in with a Kerberos ticket", NEEDS_KERBEROS, () => {
       assert.equal(code, 0);
     }
   });
+
+  test("the library is loaded only for a server that offers the method", async (t) => {
+    const plain = await realm.startSshd({ config: "GSSAPIAuthentication no" });
+    t.after(plain.stop);
+    const loads = async (each) =>
+      (await each.tssh(["-K", "server", "true"], { env: { ...env, LD_DEBUG: "files" } })).stderr.includes("libgssapi");
+    assert.deepEqual([await loads(server), await loads(plain)], [true, false]);
+  });
+
+  const GARBLED = {
+    "another mechanism than was offered": [() => [pack(byte(60), "other")], /mechanism that was not offered/],
+    "a token before the mechanism": [() => [pack(byte(61), "early")], /unexpected message 61/],
+    "a damaged token": [(agreed) => [agreed, pack(byte(61), "junk")], /Permission denied/],
+    "an empty token": [(agreed) => [agreed, pack(byte(61), "")], /Permission denied/],
+    "an error and its token": [
+      (agreed) => [agreed, pack(byte(64), 1, 2, "why", ""), pack(byte(65), "junk"), pack(byte(51), "other", false)],
+      /Permission denied \(other\)/,
+    ],
+  };
+  for (const [name, [replies, expected]] of Object.entries(GARBLED)) {
+    test(`a server that sends ${name} gets no login`, async (t) => {
+      const scripted = await startScriptedServer(async (peer) => {
+        await peer.greet();
+        await peer.exchangeKeys();
+        await peer.acceptService();
+        for (;;) {
+          await peer.receive(50);
+          peer.send(pack(byte(51), "gssapi-with-mic", false));
+          const request = await peer.receive(50);
+          const oid = fieldsOf(request, request.indexOf("with-mic") + "with-mic".length + 4).string();
+          for (const reply of replies(pack(byte(60), [oid]))) peer.send(reply);
+        }
+      });
+      t.after(scripted.stop);
+      const { code, stderr } = await scripted.tssh([...TICKET_ONLY, "server", "true"], { env });
+      assert.match(stderr, expected);
+      assert.equal(code, 255);
+    });
+  }
 
   test("Ctrl-C works while the KDC does not answer", async (t) => {
     const silent = createServer((socket) => socket.on("error", () => {}).resume());
