@@ -56,7 +56,7 @@ export class Channel {
   private readonly progress = new IdleTimer();
   private readonly queue: SendQueue;
   private readonly replies = new OrderedReplies((payload) => this.send(payload));
-  private readonly awaited: { sentAt: number; settle: (granted: boolean) => void }[] = [];
+  private readonly awaited: { sentAt: number; settle: (granted: boolean) => void; onRefused?: () => void }[] = [];
   private handler: ChannelHandler | undefined;
   private early: ((handler: ChannelHandler) => void)[] = [];
   private earlyRequests = 0;
@@ -138,11 +138,14 @@ export class Channel {
     if (credit > 0) this.send(this.start(MSG.CHANNEL_WINDOW_ADJUST).uint32(credit).finish());
   }
 
-  /** Resolves to whether the peer granted it; to false if the channel closes first. */
-  request(name: string, fields?: Buffer): Promise<boolean> {
+  /**
+   * Resolves to whether the peer granted it; to false if the channel closes first. `onRefused` hears of a refusal
+   * before the packets that follow it, which the promise does not.
+   */
+  request(name: string, fields?: Buffer, onRefused?: () => void): Promise<boolean> {
     if (this.closing === "sent") return Promise.resolve(false);
     return new Promise((settle) => {
-      this.awaited.push({ sentAt: now(), settle });
+      this.awaited.push({ sentAt: now(), settle, onRefused });
       this.sendRequest(name, true, fields);
     });
   }
@@ -179,6 +182,7 @@ export class Channel {
       case MSG.CHANNEL_FAILURE: {
         const request = this.awaited.shift();
         if (request) this.host.budget.noteRoundTrip(request.sentAt);
+        if (type === MSG.CHANNEL_FAILURE) request?.onRefused?.();
         return request?.settle(type === MSG.CHANNEL_SUCCESS);
       }
       default:

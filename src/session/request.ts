@@ -55,14 +55,22 @@ export function environmentFor(settings: Settings, env: Context["env"]): Session
   return [...picked.map((name) => [name, env[name] ?? ""] as const), ...settings.setEnv];
 }
 
-/** Sends every request at once. Each promise resolves to the server's refusal, if there is one. */
+/**
+ * Sends every request at once. Each promise resolves to the server's refusal, if there is one.
+ * `onRefused` hears of it sooner: before any output that follows.
+ */
 export function sendRequests(
   channel: Channel,
   { command, subsystem, pty, env }: SessionRequest,
+  onRefused?: (refusal: SshError, ofPty: boolean) => void,
 ): { pty: Promise<SshError | undefined> | undefined; program: Promise<SshError | undefined> } {
   const ask = async (what: string, name: string, fields?: Writer): Promise<SshError | undefined> => {
-    if ((await channel.request(name, fields?.finish())) || !channel.open) return undefined;
-    return new SshError("ECHANNEL", `${what} request failed on channel ${channel.id}`);
+    let refusal: SshError | undefined;
+    await channel.request(name, fields?.finish(), () => {
+      refusal = new SshError("ECHANNEL", `${what} request failed on channel ${channel.id}`);
+      onRefused?.(refusal, name === "pty-req");
+    });
+    return refusal;
   };
   const ptyFields =
     pty && writeSize(new Writer().string(pty.term), pty.size).string(pty.modes ?? Buffer.of(END_OF_MODES));

@@ -91,9 +91,9 @@ class RunningSession implements Session, ChannelHandler {
       failed: (error) => this.noteWriteFailure(error),
     });
 
-    const answers = sendRequests(channel, request);
-    void answers.pty?.then((refusal) => refusal && options.onPtyRefused?.(refusal));
-    void answers.program.then((refusal) => refusal && channel.destroy(refusal));
+    sendRequests(channel, request, (refusal, ofPty) =>
+      ofPty ? options.onPtyRefused?.(refusal) : channel.destroy(refusal),
+    );
     channel.attach(this);
     this.input.start();
   }

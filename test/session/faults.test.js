@@ -27,6 +27,8 @@ async function acceptHoldingReplies(peer, answer) {
   peer.send(pack(byte(91), id, 0, 2 ** 20, 32768));
   const names = [];
   while (!["shell", "exec"].includes(names.at(-1))) names.push(fieldsOf(await peer.receive(REQUEST), 5).text());
+  peer.socket.cork();
+  setImmediate(() => peer.socket.uncork());
   for (const name of names) if (name !== "env") peer.send(pack(byte(answer(name) ? SUCCESS : FAILURE), id));
   return { id, names };
 }
@@ -73,6 +75,17 @@ test("a refused command is reported", async (t) => {
   const server = await serve(t, (peer) => acceptHoldingReplies(peer, () => false));
   const { code, stderr } = await server.tssh(["server", "x"]);
   assert.deepEqual({ code, stderr: stderr.trim() }, { code: 255, stderr: "exec request failed on channel 0" });
+});
+
+test("a refusal counts even if the end of the session comes in the same read", async (t) => {
+  const server = await serve(t, async (peer) => {
+    const session = await acceptHoldingReplies(peer, (name) => name !== "pty-req");
+    peer.send(pack(byte(DATA), session.id, "ran"));
+    await peer.endSession(session, 0);
+  });
+  const { code, stdout, stderr } = await server.tssh(["-tt", "server", "x"]);
+  assert.deepEqual({ code, stdout }, { code: 255, stdout: "" });
+  assert.match(stderr, /PTY allocation request failed on channel 0/);
 });
 
 test("a refused pty is fatal after -t; otherwise the shell runs with the terminal restored", async (t) => {
