@@ -1,5 +1,6 @@
 // Changes to the user's terminal, which are undone however the process ends or stops.
-import { closeSync, fstatSync } from "node:fs";
+import { fstatSync } from "node:fs";
+import { releaseDescriptor } from "../os/descriptors.js";
 import { Modes } from "../os/termios.js";
 import { writeAll } from "./write-all.js";
 
@@ -65,12 +66,18 @@ export function writeNow(fd: number, text: string): void {
 
 /**
  * For the very end of the process. Node then puts back the modes that its terminals had when it started, which would
- * wreck those of a pager in `tssh host cmd | less`. On one that has hung up, it aborts. It skips closed descriptors.
+ * wreck those of a pager in `tssh host cmd | less`. On one that has hung up, it aborts. And koffi waits for
+ * the disk under stdout. So all that is not a pipe or socket becomes /dev/null; Node still makes those block again.
  */
 export function leaveTerminals(): void {
   undoAll();
   changes.length = 0;
-  for (const fd of [0, 1, 2]) unlessHungUp(() => void (fstatSync(fd).isCharacterDevice() && closeSync(fd)));
+  for (const fd of [0, 1, 2]) {
+    unlessHungUp(() => {
+      const stats = fstatSync(fd);
+      if (!stats.isFIFO() && !stats.isSocket()) releaseDescriptor(fd);
+    });
+  }
 }
 
 function apply(change: Change): void {

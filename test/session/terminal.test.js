@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
+import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { needs } from "../support/peers.js";
 import { Pty, spawnPty } from "../support/pty.js";
@@ -95,6 +96,12 @@ onEachRoute((route) => {
     pty.type("\n");
     assert.equal((await pty.exited).code, 0);
     assert.ok(!pty.has("echo"));
+  });
+
+  test("a session with a pty adds nothing to stderr when stdout is thrown away", async (t) => {
+    const pty = route.pty(t, ["-qt", "server", "true"], { stdio: ["pty", "ignore", "pipe"] });
+    assert.equal(await text(pty.child.stderr), "");
+    assert.equal((await pty.exited).code, 0);
   });
 
   test("closing the window ends tssh", async (t) => {
