@@ -24,6 +24,7 @@ const MODES: Partial<Record<Invocation["mode"], () => Promise<Mode>>> = {
   help: async () => (await import("./modes/about.js")).printHelp,
   "list-keys": async () => (await import("./modes/list-keys.js")).printKeys,
   "list-hosts": async () => (await import("./modes/list-hosts.js")).printHosts,
+  each: async () => (await import("./modes/each.js")).runEach,
   "netssh-proxy": async () => (await import("./modes/netssh-proxy.js")).runNetsshProxy,
 };
 

@@ -6,9 +6,9 @@ import { printableLine } from "../base/printable.js";
 
 export type Paint = ChalkInstance;
 
-/** Colours for stdout. They are plain text off a terminal, and under NO_COLOR. */
-export function paintFor(env: Context["env"]): Paint {
-  return new Chalk({ level: isatty(1) && !env.NO_COLOR && env.TERM !== "dumb" ? 1 : 0 });
+/** Colours for stdout, or another descriptor. They are plain text off a terminal, and under NO_COLOR. */
+export function paintFor(env: Context["env"], fd = 1): Paint {
+  return new Chalk({ level: isatty(fd) && !env.NO_COLOR && env.TERM !== "dumb" ? 1 : 0 });
 }
 
 /** Text from a config, on one line and with no tab to upset a column. */
@@ -17,7 +17,7 @@ export function shown(text: string): string {
 }
 
 /** JSON, with those controls escaped too that JSON.stringify leaves as they are. */
-export function asJson(value: unknown): string {
+export function asJson(value: unknown, indent = 2): string {
   const escape = (control: string): string => `\\u${control.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  return `${JSON.stringify(value, undefined, 2).replace(/[\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g, escape)}\n`;
+  return `${JSON.stringify(value, undefined, indent).replace(/[\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g, escape)}\n`;
 }
