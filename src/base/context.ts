@@ -1,3 +1,4 @@
+import type { Socket } from "node:net";
 import type { Logger } from "./logger.js";
 
 export interface Prompt {
@@ -31,4 +32,6 @@ export interface Context {
   readonly signal?: AbortSignal;
   /** Shows a server's login banner, already printable, exactly as given. */
   readonly showBanner?: (text: string) => void;
+  /** Sees that a control socket in proxy mode is left in good order even if this process is killed. */
+  readonly guardSocket?: (socket: Socket) => void;
 }

@@ -1,7 +1,6 @@
 // Node cannot fork. So the process that is to outlive the command is started first, as a child on the caller's own
 // terminal and pipes. It logs in, asking what it must, and only then lets go of them and tells the parent to go on.
 import { spawn } from "node:child_process";
-import { isSea } from "node:sea";
 import type { Socket } from "node:net";
 import { serialize } from "node:v8";
 import type { Context } from "../base/context.js";
@@ -9,6 +8,7 @@ import { SshError, describeError } from "../base/errors.js";
 import type { Settings } from "../config/settings.js";
 import { ENDING_SIGNALS, FAILURE, dieOf, onEndingSignal } from "./exit.js";
 import type { Invocation } from "./flags.js";
+import { ownCommand } from "./own-command.js";
 import { BACKGROUND_FLAG, type Role, type Run } from "./run.js";
 
 /** A socket between the two. The job comes down it, behind its length, and one byte of REPORT goes up. */
@@ -32,8 +32,8 @@ export async function startBackground(role: Role, run: Run): Promise<number | ((
   const job: Job = { role, depth: (parent?.depth ?? 0) + 1, invocation, settings, env: context.env };
   const message = serialize(job);
   // The user's own words are there for ps to show.
-  const words = [...ownProgramWords(), BACKGROUND_FLAG, ...process.argv.slice(2)];
-  const child = spawn(process.execPath, words, { stdio: ["inherit", "inherit", "inherit", "pipe"] });
+  const [program, ...words] = [...ownCommand(), BACKGROUND_FLAG, ...process.argv.slice(2)];
+  const child = spawn(program, words, { stdio: ["inherit", "inherit", "inherit", "pipe"] });
   const line = child.stdio?.[LINE_DESCRIPTOR] as Socket | null | undefined;
   const relay = (signal: NodeJS.Signals): void => void child.kill(signal);
   const stopRelaying = onEndingSignal(relay);
@@ -58,9 +58,4 @@ export async function startBackground(role: Role, run: Run): Promise<number | ((
     stopRelaying();
     process.off("SIGWINCH", relay);
   }
-}
-
-/** What comes between the executable and tssh's own arguments: nothing, in a single executable. */
-function ownProgramWords(): string[] {
-  return isSea() ? [] : [...process.execArgv.filter((word) => word !== "--"), "--", ...process.argv.slice(1, 2)];
 }

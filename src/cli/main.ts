@@ -9,6 +9,7 @@ import { applyLogSettings, startLogging } from "./logging.js";
 import { commandLineWords, environment } from "./process-input.js";
 import { terminalPrompter } from "./prompter.js";
 import { BACKGROUND_FLAG, type Run } from "./run.js";
+import { GUARDIAN_FLAG, guardSocket, leavePolitely } from "./socket-guardian.js";
 import { writeNow } from "./terminal.js";
 import { usageError } from "./usage.js";
 
@@ -40,12 +41,13 @@ function withSettings(mode: (run: Run) => Promise<number>): Mode {
 
 function contextFor(invocation: Invocation, env: Context["env"]): Context {
   log = startLogging(invocation);
-  return { log, env, prompter: terminalPrompter(env, log), showBanner: (text) => writeNow(2, text) };
+  return { log, env, prompter: terminalPrompter(env, log), showBanner: (text) => writeNow(2, text), guardSocket };
 }
 
 async function main(): Promise<number> {
   const words = commandLineWords();
   if (words[0] === BACKGROUND_FLAG) return resumeInBackground();
+  if (words[0] === GUARDIAN_FLAG) return leavePolitely();
   const env = environment();
   const invocation = await parseArguments(words, env);
   // -O proxy is a session like any other, but for its insisting on a master.

@@ -19,6 +19,8 @@ export interface ChannelHandler {
   drain(): void;
   /** Answers whether the request is granted. Without this method all are refused. */
   request?(name: string, fields: Reader, wantReply: boolean): boolean | Promise<boolean>;
+  /** With this method, a close that the peer begins is not answered until the handler calls `destroy`. */
+  readonly peerClosed?: () => void;
   /** The last call. There is an error unless one of the two ends closed the channel in the ordinary way. */
   close(error?: Error): void;
 }
@@ -175,7 +177,7 @@ export class Channel {
         this.eofReceived = true;
         return;
       case MSG.CHANNEL_CLOSE:
-        return this.destroy();
+        return this.handler?.peerClosed && this.closing === "no" ? this.handler.peerClosed() : this.destroy();
       case MSG.CHANNEL_REQUEST:
         return this.receiveRequest(fields.text(), fields.boolean(), fields);
       case MSG.CHANNEL_SUCCESS:

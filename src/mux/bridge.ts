@@ -7,6 +7,8 @@ export type RequestFilter = (name: string) => Promise<void> | undefined;
 /** One direction of a bridge. A byte is acknowledged to its sender only once the other channel has sent it on. */
 class Relay implements ChannelHandler {
   opposite: Relay | undefined;
+  /** The sender has closed, and waits for the other end to. */
+  private hasClosed = false;
   private unsent = 0;
   /** While the filter serves a request, what follows it must wait its turn. */
   private turn: Promise<unknown> | undefined;
@@ -53,9 +55,15 @@ class Relay implements ChannelHandler {
     return outcome;
   }
 
+  /** A client may close as soon as the output ends, and is still owed the exit status. */
+  peerClosed(): void {
+    this.hasClosed = true;
+    setImmediate(() => (this.opposite?.hasClosed || !this.to.open ? this.from.destroy() : this.to.close()));
+  }
+
   close(error?: Error): void {
     // Replies travel through promises, and those that came just before the close must not be overtaken by it.
-    setImmediate(() => (error ? this.to.destroy() : this.to.close()));
+    setImmediate(() => (error || this.opposite?.hasClosed ? this.to.destroy() : this.to.close()));
   }
 
   private account(chunk: Buffer, sent: boolean): void {

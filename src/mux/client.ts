@@ -32,7 +32,10 @@ export class ControlClient {
   private wake: (() => void) | undefined;
   private nextId = 0;
 
-  private constructor(private readonly stream: Duplex) {
+  private constructor(
+    private readonly stream: Duplex,
+    private readonly context: Context,
+  ) {
     stream.on("data", this.onData);
     stream.on("error", (error) => {
       this.failure ??= error;
@@ -49,7 +52,10 @@ export class ControlClient {
       checkPathLength(target);
       checkOwner(target);
     }
-    const client = new ControlClient(typeof target === "string" ? connect({ path: asSocketPath(target) }) : target);
+    const client = new ControlClient(
+      typeof target === "string" ? connect({ path: asSocketPath(target) }) : target,
+      context,
+    );
     const stop = (error: Error): void => {
       client.failure ??= error;
       client.onEnd();
@@ -104,6 +110,7 @@ export class ControlClient {
   async proxy(): Promise<PacketTransport> {
     await this.request({ type: "proxy" }, ["proxy"]);
     this.stream.off("data", this.onData);
+    if (this.stream instanceof Socket) this.context.guardSocket?.(this.stream);
     return new ProxyTransport(this.stream, this.frames);
   }
 

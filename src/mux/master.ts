@@ -88,7 +88,11 @@ export class ControlMaster {
       socket.destroy();
       return;
     }
-    const client = new ServedClient(socket, this.host, { stop: () => this.stopListening(), exit: this.exit.resolve });
+    const client = new ServedClient(socket, this.host, {
+      removeSocket: () => this.listener?.close(),
+      stop: () => this.stopListening(),
+      exit: this.exit.resolve,
+    });
     const gone = client.run().then(() => {
       this.clients.delete(client);
       this.lastClientLeftAt = now();

@@ -29,12 +29,14 @@ export async function boardPassenger(
   host: MasterHost,
 ): Promise<Passenger | undefined> {
   const [stdin = -1, stdout = -1, stderr = -1] = descriptors;
-  let channel: Channel | undefined;
   try {
-    channel = await openChannel(request, host);
+    // The client makes its terminal raw as soon as it is answered, so the modes are read first.
+    const pty =
+      request.type === "session" && request.session.pty ? ptyRequestFor(stdin, request.session.term) : undefined;
+    const channel = await openChannel(request, host);
     void client.reply(request.id, { type: "opened", value: channel.id });
     if (request.type === "stdio") return forwardStdio(channel, { stdin, stdout });
-    return runSession(channel, request.session, { stdin, stdout, stderr }, client, host);
+    return runSession(channel, request.session, pty, { stdin, stdout, stderr }, client, host);
   } catch (error) {
     host.context.log.info(describeError(error));
     for (const descriptor of descriptors) closeSync(descriptor);
@@ -59,6 +61,7 @@ async function openChannel(request: PassengerRequest, { connection, forwarder }:
 function runSession(
   channel: Channel,
   wanted: PassengerSession,
+  pty: SessionRequest["pty"],
   stdio: { stdin: number; stdout: number; stderr: number },
   client: ClientSocket,
   { connection, settings, context }: MasterHost,
@@ -66,7 +69,7 @@ function runSession(
   const request: SessionRequest = {
     command: wanted.command === "" ? undefined : wanted.command,
     subsystem: wanted.subsystem,
-    pty: wanted.pty ? ptyRequestFor(stdio.stdin, wanted.term) : undefined,
+    pty,
     env: [...settings.setEnv, ...wanted.env.flatMap(splitVariable)],
   };
   const session = startSession(channel, request, stdio, {

@@ -95,7 +95,8 @@ export class ProxyTransport implements PacketTransport {
         resolve();
       };
       const timer = setTimeout(stop, CLOSE_GRACE_MS);
-      stream.once("close", stop).end(stop);
+      // A stock master crashes if a write to us fails, so we read on until it hangs up.
+      stream.once("close", stop).once("end", stop).end().resume();
     });
   }
 

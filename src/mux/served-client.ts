@@ -10,6 +10,7 @@ import { ProxyService } from "./proxy-service.js";
 
 /** What a client can ask of the master as a whole. */
 export interface MasterControls {
+  removeSocket(): void;
   stop(): void;
   exit(): void;
 }
@@ -83,9 +84,9 @@ export class ServedClient {
       case "stop":
       case "exit":
         // The socket is gone by the time that the client hears so, and a new master can start at once.
-        this.master.stop();
+        this.master.removeSocket();
         await answer({ type: "ok" });
-        if (request.type === "exit") this.master.exit();
+        this.master[request.type]();
     }
   }
 

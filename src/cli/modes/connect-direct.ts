@@ -1,4 +1,5 @@
 // A run on a connection of its own: forwards, the control socket, the session, and the wait for what is still open.
+import { describeError } from "../../base/errors.js";
 import { now } from "../../base/time.js";
 import type { Settings } from "../../config/settings.js";
 import { type ConnectOptions, type Link, dial } from "../../connector/connect.js";
@@ -77,7 +78,7 @@ export class LinkUse {
       if (lost) run.context.log.info(lost.message);
       sayClosed("Connection", run);
       this.logStatistics();
-      return status;
+      return this.hasQuit && isTunnelOnly(run) ? FAILURE : status;
     } catch (error) {
       if (!this.hasQuit) throw error;
       sayClosed("Connection", run);
@@ -141,7 +142,11 @@ export class LinkUse {
     this.finished = this.inBackground = true;
     this.forwarder.stopListening();
     this.master?.stopListening();
-    this.run.parent?.detach("detached");
+    const { parent, context } = this.run;
+    if (parent) return parent.detach("detached");
+    import("../background-job.js")
+      .then(({ becomeBackgroundJob }) => becomeBackgroundJob())
+      .catch((error: unknown) => context.log.error(`Cannot go to the background: ${describeError(error)}`));
   }
 
   private async outlastChannels(): Promise<void> {
