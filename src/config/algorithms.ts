@@ -84,7 +84,7 @@ export function listedNames(list: string): string[] {
 }
 
 export function isKnown({ supported, lacking }: AlgorithmFamily, pattern: string): boolean {
-  return [...supported, ...lacking].some((name) => matchPattern(name, pattern));
+  return supported.includes(pattern) || [...supported, ...lacking].some((name) => matchPattern(name, pattern));
 }
 
 /** Applies a list that replaces the defaults, or that adds (`+`), removes (`-`) or puts first (`^`). */

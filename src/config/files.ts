@@ -7,7 +7,8 @@ import { decodeText, readAtMost, splitLines } from "../base/text-file.js";
 import { expandTilde, localAccount } from "./account.js";
 import { glob } from "./glob.js";
 import { isNone, refuse } from "./keywords/row.js";
-import { type ConfigLine, parseLine } from "./lines.js";
+import { type ConfigLine, type Directive, parseLine } from "./lines.js";
+import type { Origin } from "./shapes.js";
 
 const MAX_CONFIG_BYTES = 64 * 2 ** 20;
 const MAX_INCLUDE_DEPTH = 16;
@@ -75,11 +76,14 @@ function othersCouldWrite(stats: Stats): boolean {
 function parseText(text: string, { path: file, fromUser }: ConfigFile, env: Context["env"]): ConfigLine[] {
   const lines: ConfigLine[] = [];
   const source = { env, fromUser };
-  for (const [index, whole] of splitLines(text).entries()) {
-    // As in C, a NUL ends the line.
-    const line = whole.includes("\0") ? whole.slice(0, whole.indexOf("\0")) : whole;
-    const directive = parseLine(line, source);
-    if (directive) lines.push(Object.assign(directive, { origin: { file, line: index + 1, text: line.trim() } }));
+  let number = 0;
+  // As in C, a NUL ends the line.
+  for (const line of splitLines(text.replace(/\0[^\r\n]*/g, ""))) {
+    number++;
+    const directive = parseLine(line, source) as (Directive & { origin?: Origin }) | undefined;
+    if (directive === undefined) continue;
+    directive.origin = { file, line: number, text: line.trim() };
+    lines.push(directive as ConfigLine);
   }
   return lines;
 }

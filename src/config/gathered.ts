@@ -25,14 +25,11 @@ const RIVALS: Partial<Record<Key, Key>> = { proxyCommand: "proxyJump", proxyJump
 /** Past this many, lines that lose are not recorded, so that a huge file costs no more than its length. */
 const MAX_BEATEN = 1000;
 
-function includes(origins: readonly Origin[], { file, line, text }: Origin): boolean {
-  return origins.some((each) => each.line === line && each.file === file && each.text === text);
-}
-
 export class Gathered {
   readonly entries: Entries;
   /** Keywords that have been acted on, so that it is too late to set them. */
   spent: readonly Key[] = [];
+  private readonly offered = new Set<string>();
 
   constructor(entries: Entries = {}) {
     this.entries = { ...entries };
@@ -53,21 +50,18 @@ export class Gathered {
     const rival = RIVALS[key];
     const holder = rival && this.entries[rival] ? rival : key;
     const entry = this.entries[holder];
-    if (entry === undefined) {
-      this.entries[key] = { value: row.merge ? row.merge(undefined, value) : value, origins: [origin], beaten: [] };
-      return;
-    }
-    const merged = row.merge ? row.merge(entry.value, value) : entry.value;
-    const { origins, beaten } = entry;
-    if (merged !== entry.value && JSON.stringify(merged, sorted) !== JSON.stringify(entry.value, sorted)) {
-      this.entries[key] = {
-        value: merged,
-        origins: includes(origins, origin) ? origins : [...origins, origin],
-        beaten,
-      };
-    } else if (beaten.length < MAX_BEATEN && !includes(origins, origin) && !includes(beaten, origin)) {
-      this.entries[holder] = { ...entry, beaten: [...beaten, origin] };
-    }
+    const { origins = [], beaten = [] } = entry ?? {};
+    const merged = row.merge ? row.merge(entry?.value, value) : (entry?.value ?? value);
+    const place = `${key} ${origin.file} ${origin.line} ${origin.text}`;
+    // A line is met again in the final pass, and a destination after the flags that it was among.
+    const known =
+      this.offered.has(place) ||
+      (origin.file === undefined && origins.concat(beaten).some(({ text }) => text === origin.text));
+    this.offered.add(place);
+    if (merged !== entry?.value)
+      this.entries[key] = { value: merged, origins: known ? origins : origins.concat(origin), beaten };
+    else if (!known && beaten.length < MAX_BEATEN)
+      this.entries[holder] = { value: merged, origins, beaten: beaten.concat(origin) };
   }
 
   /** The rule of most flags: the last value wins. */
@@ -105,9 +99,4 @@ export class Gathered {
     const error = directive && this.take({ ...directive, origin: { text: `-o ${text}` } }, true, warn);
     if (error !== undefined) throw new SshError("ECONFIG", error);
   }
-}
-
-/** Has JSON list an object's fields in one order, so that equal values give equal text. */
-function sorted(_: string, value: unknown): unknown {
-  return value?.constructor === Object ? Object.entries(value).sort() : value;
 }

@@ -29,9 +29,24 @@ const OWN_MARK = /^[ \t]*#!!/;
 // The keyword ends at a space, an equals sign or the end of a quoted part. One equals sign may follow it.
 const KEYWORD = /^([^ \t\r\n"=]*)(?:"([^"]*)"[ \t\r\n]*|[ \t\r\n]*(?:=[ \t\r\n]*)?(?<![^ \t\r\n=])|$)/;
 
-function splitKeyword(text: string): [keyword: string, rest: string] {
+// Nearly every line is of this form. It is tried first, for the sake of large files.
+const PLAIN_KEYWORD = /^[ \t]*(\w+) (?=[^\s=])/;
+
+interface Parts {
+  readonly keyword: string;
+  readonly rest: string;
+}
+
+function splitKeyword(text: string): Parts {
   const [whole = text, plain = "", quoted = ""] = KEYWORD.exec(text) ?? [];
-  return [plain + quoted, text.slice(whole.length)];
+  return { keyword: plain + quoted, rest: text.slice(whole.length) };
+}
+
+function splitLine(text: string): Parts {
+  const plain = PLAIN_KEYWORD.exec(text);
+  if (plain) return { keyword: plain[1] ?? "", rest: text.slice(plain[0].length) };
+  const parts = splitKeyword(text);
+  return parts.keyword === "" ? splitKeyword(parts.rest) : parts;
 }
 
 function trimLineEnd(text: string): string {
@@ -56,8 +71,7 @@ function directiveOf(name: string, input: Input): Directive {
 /** Gives undefined for a blank line or a comment. */
 export function parseLine(text: string, { env, fromUser }: LineSource): Directive | undefined {
   const marked = OWN_MARK.test(text);
-  let [keyword, rest] = splitKeyword(trimLineEnd(marked ? text.replace(OWN_MARK, "") : text));
-  if (keyword === "") [keyword, rest] = splitKeyword(rest);
+  const { keyword, rest } = splitLine(trimLineEnd(marked ? text.replace(OWN_MARK, "") : text));
   if (keyword === "" || keyword.startsWith("#")) return undefined;
   const name = lowerAscii(keyword);
   if (marked) {

@@ -65,7 +65,7 @@ export class Pass {
     throw new FileRefused("ECONFIG", errors.join("\n"));
   }
 
-  private match({ criteria }: ConfigLine & { kind: "match" }, mayRun: boolean): Promise<boolean> {
+  match({ criteria }: ConfigLine & { kind: "match" }, mayRun: boolean): Promise<boolean> {
     this.wantsFinalPass ||= criteria.some(({ name }) => name === "final");
     const facts = this.facts();
     if (criteria.some(({ name, argument }) => name === "exec" && argument.includes("%r"))) {

@@ -1,5 +1,7 @@
 // Numbers, ports, times and sizes. Each parser gives undefined for text that is not one.
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
+
+const SERVICES = "/etc/services";
 
 export const INT_MAX = 2 ** 31 - 1;
 
@@ -10,20 +12,18 @@ export function parseInteger(text: string, min = 0, max = INT_MAX): number | und
 
 /** A number up to 65535, 0 included, or the name of a TCP service. */
 export function parsePort(text: string): number | undefined {
-  return /^[\s\d+-]*$/.test(text) ? parseInteger(text, 0, 65535) : servicePort(text);
+  return /^[\s\d+-]*$/.test(text) ? parseInteger(text, 0, 65535) : (servicePorts ??= readServices()).get(text);
 }
 
-function servicePort(name: string): number | undefined {
-  let services: string;
-  try {
-    services = readFileSync("/etc/services", "latin1");
-  } catch {
-    return undefined;
-  }
-  for (const [, service, port, aliases = ""] of services.matchAll(/^([^\s#]+)[ \t]+(\d+)\/tcp\b([^#\n]*)/gm)) {
-    if (service === name || aliases.split(/\s+/).includes(name)) return Number(port);
-  }
-  return undefined;
+let servicePorts: Map<string, number> | undefined;
+
+function readServices(): Map<string, number> {
+  const text = existsSync(SERVICES) ? readFileSync(SERVICES, "latin1") : "";
+  const entries = [...text.matchAll(/^([^\s#]+)[ \t]+(\d+)\/tcp\b([^#\n]*)/gm)].flatMap(([, name, port, aliases]) =>
+    `${name}${aliases}`.split(/\s+/).map((each) => [each, Number(port)] as const),
+  );
+  // The first entry for a name wins.
+  return new Map(entries.reverse());
 }
 
 const SECONDS: Readonly<Record<string, number>> = { "": 1, s: 1, m: 60, h: 3600, d: 86400, w: 604800 };

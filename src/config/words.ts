@@ -5,6 +5,7 @@ import { SshError } from "../base/errors.js";
  * backslash or an unquoted space, and otherwise stays. With `comments`, a word that starts with `#` ends the line.
  */
 export function splitWords(line: string, { comments = false } = {}): string[] {
+  if (/^[^ \t"'\\#]+$/.test(line)) return [line];
   if (!/["'\\#]/.test(line)) return line.split(/[ \t]+/).filter(Boolean);
   const words: string[] = [];
   let word: string | undefined;

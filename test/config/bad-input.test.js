@@ -76,6 +76,12 @@ test("the last of 20,000 Host blocks is found", async () => {
   assert.deepEqual([hostname, port], ["n19999", "20000"]);
 });
 
+test("20,000 lines that all apply, and add to one list, are all kept", async () => {
+  const lines = Array.from({ length: 10_000 }, (_, at) => `SendEnv V${at}\nLocalForward ${at + 1} h:1\n`);
+  const { sendenv, localforward } = settingsIn((await print(configWith(lines.join("")))).stdout);
+  assert.deepEqual([sendenv.split("\n").length, localforward.split("\n").length], [10_000, 10_000]);
+});
+
 test("patterns and lines built to backtrack still end", async () => {
   const pattern = `${"*a".repeat(60)}b`;
   const name = "a".repeat(200);

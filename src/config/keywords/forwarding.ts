@@ -6,7 +6,7 @@ import type { Endpoint, Forward } from "../shapes.js";
 import { expandTokens } from "../tokens.js";
 import { agentSocketWord } from "./login.js";
 import { YES_NO, addNew, allWords, choice, expandPath, flag, isNone, lookUp, nextWord, refuse } from "./row.js";
-import { type Input, type Row, type Scope, text, time, unlessNone, withSetting } from "./row.js";
+import { type Input, type Row, type Scope, fillGaps, text, time, unlessNone, withSetting } from "./row.js";
 
 function forwardOf(kind: ForwardKind, input: Input): Forward {
   const listen = nextWord(input);
@@ -91,7 +91,7 @@ const forwardAgent: Row<{ readonly enabled: boolean; readonly socket?: string }>
     input.words.shift();
     return { enabled };
   },
-  merge: (earlier, later) => ({ ...later, ...earlier }),
+  merge: fillGaps,
   expand: ({ enabled, socket }, scope) => ({ enabled, socket: socket && expandPath(socket, scope) }),
   print: ({ enabled, socket }) => socket ?? (enabled ? "yes" : "no"),
 };

@@ -28,7 +28,7 @@ export interface Row<Value, Setting = Value> {
   /** Throws the cause of an error. A line that gives undefined sets nothing. */
   parse(input: Input): Value | undefined;
   readonly fallback: Value;
-  /** Joins a later value to those before it. Without this, the first one wins. */
+  /** Joins a later value to the earlier one, giving that one back if nothing is new. Without it, the first wins. */
   merge?(earlier: Value | undefined, later: Value): Value;
   /** The text of each line that -G prints after the keyword. */
   print(value: Value): string | readonly string[] | undefined;
@@ -112,11 +112,11 @@ export function choice<const Value extends string>(
   fallback: NoInfer<Value>,
   synonyms: Readonly<Record<string, NoInfer<Value>>> = {},
 ): Row<Value> {
-  const parse = (input: Input): Value =>
-    chooseFrom(
-      { ...Object.fromEntries(choices.map((each) => [lowerAscii(each), each])), ...synonyms },
-      nextWord(input),
-    );
+  let values: Record<string, Value> | undefined;
+  const parse = (input: Input): Value => {
+    values ??= { ...Object.fromEntries(choices.map((each) => [lowerAscii(each), each])), ...synonyms };
+    return chooseFrom(values, nextWord(input));
+  };
   return { name, fallback, choices, parse, print: asTrueOrFalse };
 }
 
@@ -181,8 +181,20 @@ export function wordList(name: string, check: (word: string) => string = String)
   };
 }
 
+// Each list hands its index on to the list that extends it, so that a long one is not searched for every line.
+const indexes = new WeakMap<readonly unknown[], Set<string>>();
+
 /** For `merge`: adds the items that are not there already. */
 export function addNew<Item>(earlier: readonly Item[] = [], later: readonly Item[]): readonly Item[] {
-  const same = (one: Item, other: Item): boolean => JSON.stringify(one) === JSON.stringify(other);
-  return [...earlier, ...later.filter((item) => !earlier.some((each) => same(each, item)))];
+  const index = indexes.get(earlier) ?? new Set(earlier.map((item) => JSON.stringify(item)));
+  const added = later.filter((item) => index.size < index.add(JSON.stringify(item)).size);
+  const all = added.length > 0 ? earlier.concat(added) : earlier;
+  indexes.delete(earlier);
+  indexes.set(all, index);
+  return all;
+}
+
+/** For `merge`: each field takes the first value given for it. */
+export function fillGaps<Value extends object>(earlier: Value | undefined, later: Value): Value {
+  return earlier && Object.keys(later).every((field) => field in earlier) ? earlier : { ...later, ...earlier };
 }

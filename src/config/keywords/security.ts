@@ -6,7 +6,7 @@ import { parseSize } from "../quantities.js";
 import { expandTokens } from "../tokens.js";
 import { lowerAscii } from "../words.js";
 import { YES_NO, allWords, choice, command, expandPath, flag, integer, isNone, nextWord, path } from "./row.js";
-import { type Row, type Scope, refuse, text, timeOf, unlessNone } from "./row.js";
+import { type Row, type Scope, fillGaps, refuse, text, timeOf, unlessNone } from "./row.js";
 
 type Names = readonly string[];
 
@@ -53,7 +53,7 @@ const rekeyLimit: Row<{ readonly bytes: number; readonly seconds?: number }, Rek
     const interval = input.words.shift() ?? "none";
     return interval === "none" ? { bytes } : { bytes, seconds: timeOf(interval) };
   },
-  merge: (earlier, later) => ({ ...later, ...earlier }),
+  merge: fillGaps,
   print: ({ bytes, seconds = 0 }) => `${BigInt(bytes)} ${seconds}`,
   setting: ({ bytes, seconds = 0 }) => ({ bytes, seconds }),
 };

@@ -17,7 +17,7 @@ const sendEnv: Row<readonly string[]> = {
   merge: (earlier = [], later) =>
     later.reduce(
       (names, word) =>
-        word.startsWith("-") ? names.filter((name) => !matchPattern(name, word.slice(1))) : [...names, word],
+        word.startsWith("-") ? names.filter((name) => !matchPattern(name, word.slice(1))) : names.concat(word),
       earlier,
     ),
   print: (names) => names,
