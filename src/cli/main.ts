@@ -26,6 +26,12 @@ const MODES: Partial<Record<Invocation["mode"], () => Promise<Mode>>> = {
   "list-keys": async () => (await import("./modes/list-keys.js")).printKeys,
   "list-hosts": async () => (await import("./modes/list-hosts.js")).printHosts,
   each: async () => (await import("./modes/each.js")).runEach,
+  explain: async () => (await import("./modes/explain.js")).printExplanation,
+  "check-config": async () => (await import("./modes/check-config.js")).printFindings,
+  "add-host": async () => (await import("./modes/edit-hosts.js")).runAddHost,
+  "remove-host": async () => (await import("./modes/edit-hosts.js")).runRemoveHost,
+  completion: async () => (await import("./modes/completion.js")).printCompletion,
+  pick: async () => (await import("./modes/pick.js")).runPicker,
   "netssh-proxy": async () => (await import("./modes/netssh-proxy.js")).runNetsshProxy,
 };
 

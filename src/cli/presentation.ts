@@ -21,3 +21,7 @@ export function asJson(value: unknown, indent = 2): string {
   const escape = (control: string): string => `\\u${control.charCodeAt(0).toString(16).padStart(4, "0")}`;
   return `${JSON.stringify(value, undefined, indent).replace(/[\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g, escape)}\n`;
 }
+
+export function addressOf({ user, hostname, port }: { user: string; hostname: string; port: number }): string {
+  return `${user}@${hostname.includes(":") ? `[${hostname}]` : hostname}:${port}`;
+}

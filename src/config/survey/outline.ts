@@ -6,6 +6,7 @@ import { SshError } from "../../base/errors.js";
 import { matchPatternList } from "../../base/pattern.js";
 import { tokensWithoutUser } from "../connection-tokens.js";
 import { type ConfigFile, includedFiles, readConfigFile, topFiles } from "../files.js";
+import { type Values, rowOf } from "../keywords.js";
 import { refuse } from "../keywords/row.js";
 import { type ConfigLine, placeOf } from "../lines.js";
 import type { Origin } from "../shapes.js";
@@ -153,4 +154,20 @@ export function failureOf(step: () => unknown): string | undefined {
     if (error instanceof SshError) return error.message;
     throw error;
   }
+}
+
+/** Whether a block tests the local machine first, and so may count on files and variables that are not here now. */
+export function isAboutThisMachine(block: Block): boolean {
+  const local = ["exec", "localuser", "localnetwork", "version"];
+  return conditionsOf(block).some(
+    (each) => each.kind === "match" && each.criteria.some(({ name }) => local.includes(name)),
+  );
+}
+
+/** Of the lines that give one answer here, the first to apply wins. Undefined for a line that adds to earlier ones. */
+export function contestOf({ key, value }: Pick<Option, "key" | "value">): string | undefined {
+  if (value === undefined) return undefined;
+  if (key === "forwardAgent") return (value as Values["forwardAgent"]).socket === undefined ? key : undefined;
+  if (rowOf(key).merge !== undefined || rowOf(key).everywhere) return undefined;
+  return key === "proxyCommand" ? "proxyJump" : key;
 }

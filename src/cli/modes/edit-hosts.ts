@@ -1,0 +1,64 @@
+// --add-host and --remove-host
+import type { Context } from "../../base/context.js";
+import { SshError } from "../../base/errors.js";
+import { parseDestination } from "../../config/destination.js";
+import { addHost } from "../../config/edit/add-host.js";
+import { type Setting, checkOneLine, newHost, settingOfLine, settingOfWord } from "../../config/edit/new-block.js";
+import { removeHost } from "../../config/edit/remove-host.js";
+import type { Key } from "../../config/keywords.js";
+import { fileAndLine } from "../../config/survey/outline.js";
+import type { Invocation } from "../flags.js";
+import { shown } from "../presentation.js";
+import { printOut } from "../write-all.js";
+
+/** Flags about this run, and not about the host. */
+const NOT_WRITTEN = "FEqvy";
+const WORD_FLAGS: Readonly<Partial<Record<string, Key>>> = { l: "user", p: "port", P: "tag" };
+
+/** A path in a config must not depend on the folder that tssh is later run from. */
+function anchored(path: string): string {
+  return /^([/~]|%d|\$\{)|^none$/.test(path)
+    ? path
+    : `${process.cwd().replaceAll("%", "%%")}/${path.replace(/^\.\//, "")}`;
+}
+
+function settingOfFlag([letter, value]: readonly [string, string], env: Context["env"]): Setting[] {
+  if (NOT_WRITTEN.includes(letter)) return [];
+  if (letter === "o") return [settingOfLine(value, env)];
+  if (letter === "J") return [settingOfLine(`ProxyJump ${value}`, env)];
+  if (letter === "i") return [settingOfWord("identityFile", anchored(value), env)];
+  const key = WORD_FLAGS[letter];
+  if (key !== undefined) return [settingOfWord(key, value, env)];
+  throw new SshError("EUSAGE", `--add-host does not take -${letter}: give it -p, -i, -J, -l, -P or -o Keyword=value`);
+}
+
+function settingsOfDestination(destination: string, env: Context["env"]): Setting[] {
+  checkOneLine(destination, "The destination");
+  const { host = "", user, port } = parseDestination(destination) ?? {};
+  if (host === "" || /^[^:]*:[^:]*$|^\[/.test(host)) {
+    throw new SshError("EUSAGE", `"${destination}" is not [user@]host: give a port with -p, and no brackets`);
+  }
+  // The % of an IPv6 address's zone is no token.
+  const words = { hostName: host.includes(":") ? host.replaceAll("%", "%%") : host, user, port: port?.toString() };
+  return Object.entries(words).flatMap(([key, word]) =>
+    word === undefined ? [] : settingOfWord(key as Key, word, env),
+  );
+}
+
+export async function runAddHost(invocation: Invocation, { env, log }: Context): Promise<number> {
+  const { long, destination = "", flags, configFile } = invocation;
+  const settings = [...settingsOfDestination(destination, env), ...flags.flatMap((flag) => settingOfFlag(flag, env))];
+  const host = newHost(long.addHost ?? "", settings);
+  const place = await addHost(host, configFile, env);
+  if (log.shows("INFO")) printOut(`${shown(`Added ${host.name} at ${fileAndLine(place)}`)}\n`);
+  return 0;
+}
+
+export async function runRemoveHost({ long, configFile }: Invocation, { env, log }: Context): Promise<number> {
+  const name = long.removeHost ?? "";
+  for (const { file, line, wholeBlock } of await removeHost(name, configFile, env)) {
+    const note = wholeBlock ? "" : "; the block stays for its other names";
+    if (log.shows("INFO")) printOut(`${shown(`Removed ${name} from ${file}:${line}${note}`)}\n`);
+  }
+  return 0;
+}

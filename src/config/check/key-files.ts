@@ -1,0 +1,69 @@
+// IdentityFile and CertificateFile lines whose files a login could not use.
+import { accessSync, constants, existsSync, statSync } from "node:fs";
+import { textToBytes } from "../../base/bytes.js";
+import type { Context } from "../../base/context.js";
+import { describeError, errorCode } from "../../base/errors.js";
+import { readTextFile } from "../../base/text-file.js";
+import { localAccount } from "../account.js";
+import { connectionTokens } from "../connection-tokens.js";
+import { type Values, rowOf } from "../keywords.js";
+import { expandPath, isNone } from "../keywords/row.js";
+import type { Directory } from "../survey/directory.js";
+import { type Outline, aliasesOf, conditionsOf, dependsOnHost, failureOf } from "../survey/outline.js";
+import { isAboutThisMachine } from "../survey/outline.js";
+import type { Finding } from "./finding.js";
+
+const MAX_KEY_BYTES = 2 ** 20;
+
+function isPublicKey(path: string): boolean {
+  const { text } = readTextFile(path, MAX_KEY_BYTES);
+  return !/PRIVATE KEY-----|PuTTY-User-Key-File/.test(text) && /^\s*(ssh|ecdsa|sk)-\S+\s+AAAA/m.test(text);
+}
+
+function faultOf(path: string, mayBePrivate: boolean): string | undefined {
+  try {
+    const stats = statSync(textToBytes(path));
+    if (stats.isDirectory()) return "is a directory";
+    accessSync(textToBytes(path), constants.R_OK);
+    const exposed = mayBePrivate && stats.isFile() && stats.uid === localAccount().uid && (stats.mode & 0o077) !== 0;
+    if (!exposed || isPublicKey(path)) return undefined;
+    return `has permissions 0${(stats.mode & 0o777).toString(8)}, which are too open, so it is ignored; chmod 600 it`;
+  } catch (error) {
+    if (errorCode(error) !== "ENOENT") return `cannot be read: ${describeError(error)}`;
+    // The public half alone is enough to choose one of the agent's keys.
+    return existsSync(textToBytes(`${path}.pub`)) ? undefined : "is missing: no such file";
+  }
+}
+
+async function tokensOf(alias: string, directory: Directory): Promise<Readonly<Record<string, string>>> {
+  const { hostName, user, port, gathered } = await directory.find(alias);
+  const j = gathered.valueOf("proxyJump").hops.at(-1)?.host ?? "";
+  return connectionTokens(
+    { h: hostName, j, k: gathered.given("hostKeyAlias") ?? alias, n: alias, p: String(port) },
+    user,
+  );
+}
+
+export async function badKeyFiles(outline: Outline, directory: Directory, env: Context["env"]): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  const localTokens = connectionTokens({ h: "", j: "", k: "", n: "", p: "" }, "");
+  for (const { line, block } of outline.options) {
+    const { key, origin } = line;
+    if (key !== "identityFile" && key !== "certificateFile") continue;
+    const template = (line.value as Values["identityFile"])[0]?.path ?? "none";
+    if (isNone(template)) continue;
+    // Under a wildcard, `IdentityFile ~/.ssh/%h` means "if the host has a key of its own".
+    const forEachHost = (): Promise<(typeof localTokens)[]> =>
+      Promise.all(aliasesOf(conditionsOf(block)[0]).map((alias) => tokensOf(alias, directory)));
+    for (const tokens of dependsOnHost(template) ? await forEachHost() : [localTokens]) {
+      // A path that cannot be expanded is reported as an error.
+      failureOf(() => {
+        const path = expandPath(template, { tokens, env });
+        if (isAboutThisMachine(block) && !existsSync(textToBytes(path))) return;
+        const fault = faultOf(path, key === "identityFile");
+        if (fault !== undefined) findings.push({ origin, kind: "key", message: `${rowOf(key).name} ${path} ${fault}` });
+      });
+    }
+  }
+  return findings;
+}

@@ -1,0 +1,88 @@
+// Options that are out of date, and options that give away more than their authors may know.
+import { matchPattern } from "../../base/pattern.js";
+import { ALIASES, type Key, type Values, rowOf } from "../keywords.js";
+import { isNone } from "../keywords/row.js";
+import { type Block, type Outline, aliasesOf, conditionsOf } from "../survey/outline.js";
+import { type Finding, keywordOf } from "./finding.js";
+
+const WEAK_ALGORITHM = /-cbc$|^hmac-md5|^hmac-sha1-96|^diffie-hellman.*-sha1$|^gss-group1-|^ssh-(rsa|dss)/;
+
+export function* obsoleteOptions(outline: Outline): Generator<Finding> {
+  const oldNames = new Set(Object.keys(ALIASES).map((name) => name.toLowerCase()));
+  for (const { line } of outline.lines) {
+    const { origin } = line;
+    const keyword = keywordOf(origin);
+    const name = keyword.toLowerCase();
+    if (line.kind === "obsolete") {
+      if (name !== "usekeychain")
+        yield { origin, kind: "obsolete", message: `${keyword} is obsolete and does nothing` };
+      else if (process.platform !== "darwin" && !outline.ignores(name)) {
+        const message = `${keyword} is for Apple's ssh, and others refuse it; put "IgnoreUnknown ${keyword}" above it`;
+        yield { origin, kind: "obsolete", message };
+      }
+    } else if (line.kind === "option" && oldNames.has(name)) {
+      yield { origin, kind: "obsolete", message: `${keyword} is an obsolete name for ${rowOf(line.key).name}` };
+    } else if (
+      line.kind === "option" &&
+      rowOf(line.key).own &&
+      !origin.text.startsWith("#") &&
+      !outline.ignores(name)
+    ) {
+      const message = `${keyword} is tssh's own, and stock ssh refuses a file that has it; start the line with #!!`;
+      yield { origin, kind: "risky", message };
+    }
+  }
+}
+
+function weakAlgorithms(key: Key): (list: string) => string | false {
+  return (list) => {
+    const patterns = list.startsWith("-") ? [] : list.replace(/^[+^]/, "").split(",");
+    const named = (rowOf(key).choices ?? []).filter((name) => patterns.some((each) => matchPattern(name, each)));
+    const weak = [...new Set([...patterns, ...named])].filter((name) => WEAK_ALGORITHM.test(name));
+    return weak.length > 0 && `allows weak algorithms: ${weak.join(", ")}`;
+  };
+}
+
+function isForEveryHost(block: Block): boolean {
+  return conditionsOf(block).length === 0;
+}
+
+function isForManyHosts(block: Block): boolean {
+  const [header] = conditionsOf(block);
+  return header === undefined || (header.kind === "host" && aliasesOf(header).length === 0);
+}
+
+const RISKS: { [K in Key]?: (value: Values[K], block: Block) => string | false } = {
+  strictHostKeyChecking: (value) => value === "no" && "no lets a host whose key has changed through; use accept-new",
+  userKnownHostsFile: (files) =>
+    files.length === 1 && files[0] === "/dev/null" && "/dev/null forgets host keys, so a changed key goes unnoticed",
+  forwardAgent: ({ enabled }, block) =>
+    enabled &&
+    isForEveryHost(block) &&
+    "for every host lets root on any of them use your keys; name the hosts that need it",
+  forwardX11: (enabled, block) =>
+    enabled && isForEveryHost(block) && "for every host opens your display to all of them; name the hosts that need it",
+  forwardX11Trusted: (enabled, block) =>
+    enabled && isForEveryHost(block) && "for every host lets any that gets your display read your keystrokes",
+  gssapiDelegateCredentials: (enabled, block) =>
+    enabled && isForEveryHost(block) && "for every host hands each of them your Kerberos ticket",
+  controlPath: (path = "none", block) =>
+    !isNone(path) &&
+    !/%[Chkn]/.test(path) &&
+    isForManyHosts(block) &&
+    "is the same for many hosts, so a command may run on the wrong one; put %C in it",
+  ciphers: weakAlgorithms("ciphers"),
+  macs: weakAlgorithms("macs"),
+  kexAlgorithms: weakAlgorithms("kexAlgorithms"),
+  hostKeyAlgorithms: weakAlgorithms("hostKeyAlgorithms"),
+  caSignatureAlgorithms: weakAlgorithms("caSignatureAlgorithms"),
+  pubkeyAcceptedAlgorithms: weakAlgorithms("pubkeyAcceptedAlgorithms"),
+  hostbasedAcceptedAlgorithms: weakAlgorithms("hostbasedAcceptedAlgorithms"),
+};
+
+export function* riskyOptions(outline: Outline): Generator<Finding> {
+  for (const { line, block } of outline.options) {
+    const risk = line.value !== undefined && RISKS[line.key]?.(line.value as never, block);
+    if (risk) yield { origin: line.origin, kind: "risky", message: `${rowOf(line.key).name} ${risk}` };
+  }
+}

@@ -1,0 +1,116 @@
+// Lines that can never apply. A line that loses for some hosts and wins for others is how a config is meant to work.
+import { matchPattern, matchPatternList } from "../../base/pattern.js";
+import { rowOf } from "../keywords.js";
+import { type Header, type Option, type Outline, type Placed, conditionsOf, contestOf } from "../survey/outline.js";
+import { fileAndLine, isConcrete } from "../survey/outline.js";
+import type { Finding } from "./finding.js";
+
+interface Contender {
+  readonly line: Option;
+  readonly conditions: readonly Header[];
+  readonly order: number;
+}
+
+/** The lines so far that set one thing. Those for named hosts are indexed, as there may be thousands. */
+interface Field {
+  readonly named: Map<string, Contender[]>;
+  readonly general: Contender[];
+}
+
+const isNegated = (pattern: string): boolean => pattern.startsWith("!");
+
+function patternsOf(header: Header | undefined): readonly string[] {
+  return header?.kind === "host" ? header.patterns : [];
+}
+
+/** Whether `outer` surely matches every name that `pattern`, one of `inner`'s, does. */
+function coversPattern(outer: readonly string[], pattern: string, inner: readonly string[]): boolean {
+  if (isConcrete(pattern)) return matchPatternList(pattern, outer) === true;
+  if (outer.some((each) => isNegated(each) && !inner.includes(each))) return false;
+  // A ? would match the * as one character, though that stands for any number.
+  const comparable = (each: string): boolean => each === pattern || !each.includes("?") || !pattern.includes("*");
+  return outer.some((each) => !isNegated(each) && comparable(each) && matchPattern(pattern, each));
+}
+
+/** Whether a condition holds wherever `given` all do. With `pattern`, the first of those is narrowed to it. */
+function follows(condition: Header, given: readonly Header[], pattern: string | undefined): boolean {
+  if (given.includes(condition)) return true;
+  if (condition.kind === "host") {
+    return pattern !== undefined && coversPattern(condition.patterns, pattern, patternsOf(given[0]));
+  }
+  // Between two Match lines, what the others test may have been set.
+  const steady = condition.criteria.every(({ name }) => !["exec", "tagged", "user"].includes(name));
+  const criteria = JSON.stringify(condition.criteria);
+  return steady && given.some((each) => each.kind === "match" && JSON.stringify(each.criteria) === criteria);
+}
+
+/** The earlier lines that between them leave a line no host, or none if it has one. */
+function winnersOver({ conditions }: Contender, { named, general }: Field): Option[] {
+  const patterns = patternsOf(conditions[0]).filter((pattern) => !isNegated(pattern));
+  const winners = new Set<Option>();
+  for (const pattern of patterns.length > 0 ? patterns : [undefined]) {
+    const covers = (earlier: Contender): boolean =>
+      earlier.conditions.every((each) => follows(each, conditions, pattern));
+    const found = [named.get(pattern ?? "")?.find(covers), general.find(covers)].filter((each) => each !== undefined);
+    const [winner] = found.sort((one, other) => one.order - other.order);
+    if (winner === undefined) return [];
+    winners.add(winner.line);
+  }
+  return [...winners];
+}
+
+function enter(contender: Contender, { named, general }: Field): void {
+  const patterns = patternsOf(contender.conditions[0]);
+  if (patterns.length === 0 || !patterns.every(isConcrete)) general.push(contender);
+  else for (const name of patterns) if (!named.get(name)?.push(contender)) named.set(name, [contender]);
+}
+
+function beatenBy({ line }: Placed<Option>, winners: readonly Option[]): Finding | undefined {
+  // Saying the same thing twice does no harm.
+  const others = winners.filter(
+    ({ key, value }) => key !== line.key || JSON.stringify(value) !== JSON.stringify(line.value),
+  );
+  if (others.length === 0) return undefined;
+  const places = others.slice(0, 3).map(({ origin }) => `"${origin.text}" at ${fileAndLine(origin)}`);
+  const message = `${rowOf(line.key).name} never applies: the earlier ${places.join(" and ")} wins`;
+  return { origin: line.origin, kind: "unused", message };
+}
+
+export function beatenLines(outline: Outline): Finding[] {
+  const fields = new Map<string, Field>();
+  // A file that is included twice may lose in one place and win in the other.
+  const verdicts = new Map<string, Finding | undefined>();
+  for (const [order, placed] of outline.options.entries()) {
+    const contest = contestOf(placed.line);
+    if (contest === undefined) continue;
+    const field = fields.get(contest) ?? { named: new Map<string, Contender[]>(), general: [] };
+    fields.set(contest, field);
+    const contender = { line: placed.line, conditions: conditionsOf(placed.block), order };
+    const winners = winnersOver(contender, field);
+    if (winners.length === 0) enter(contender, field);
+    const place = fileAndLine(placed.line.origin);
+    if (!verdicts.has(place) || verdicts.get(place)) verdicts.set(place, beatenBy(placed, winners));
+  }
+  return [...verdicts.values()].filter((finding) => finding !== undefined);
+}
+
+export function* unmatchableHosts(outline: Outline): Generator<Finding> {
+  for (const { line } of outline.lines) {
+    if (line.kind !== "host") continue;
+    const { origin, patterns } = line;
+    const listed = patterns.find((pattern) => pattern.includes(","));
+    if (listed !== undefined) {
+      yield {
+        origin,
+        kind: "unused",
+        message: `"${listed}" never matches: Host takes spaces between names, not commas`,
+      };
+    } else if (patterns.length > 0 && patterns.every(isNegated)) {
+      yield {
+        origin,
+        kind: "unused",
+        message: "this block never applies: a negated pattern matches nothing by itself; add *",
+      };
+    }
+  }
+}

@@ -1,0 +1,124 @@
+// Puts a new Host block where it takes effect, and changes nothing for any other host.
+import { existsSync, mkdirSync } from "node:fs";
+import { dirname } from "node:path";
+import { isDeepStrictEqual } from "node:util";
+import SSHConfig, { type Line, type Section } from "ssh-config";
+import { textToBytes } from "../../base/bytes.js";
+import type { Context } from "../../base/context.js";
+import { SshError, describeError } from "../../base/errors.js";
+import { matchPatternList } from "../../base/pattern.js";
+import { type ConfigFile, topFiles } from "../files.js";
+import { refuse } from "../keywords/row.js";
+import type { Origin } from "../shapes.js";
+import {
+  Outline,
+  type Placed,
+  aliasesOf,
+  conditionsOf,
+  contestOf,
+  fileAndLine,
+  isConcrete,
+} from "../survey/outline.js";
+import { Document, GLOBALS_NOTE, indentOf } from "./document.js";
+import { type NewHost, sectionFor } from "./new-block.js";
+import { rewrite } from "./rewrite.js";
+
+export function fileToEdit(configFile: string | undefined): ConfigFile {
+  return topFiles(configFile)[0] ?? refuse("With -F none there is no file to edit");
+}
+
+/** The first of the file's own lines that sets, or includes something that sets, what the new block is to set. */
+function firstRival(host: NewHost, lines: readonly Placed[]): number | undefined {
+  const contests = new Map(host.settings.map((setting) => [contestOf(setting), setting]));
+  contests.delete(undefined);
+  let rival = lines.find(({ line, block }) => {
+    const own = line.kind === "option" ? contests.get(contestOf(line)) : undefined;
+    if (own === undefined || (line.kind === "option" && isDeepStrictEqual(line.value, own.value))) return false;
+    return conditionsOf(block).every((each) => each.kind === "match" || matchPatternList(host.name, each.patterns));
+  });
+  while (rival?.block.via) rival = rival.block.via;
+  return rival?.line.origin.line;
+}
+
+function isGeneral(document: Document, section: Section): boolean {
+  const { directive } = document.sourceOf(section);
+  return directive?.kind !== "host" || !directive.patterns.every(isConcrete);
+}
+
+function usualIndent(document: Document): string {
+  const settings = document.sections.flatMap(({ config }) => [...config]).map((node) => document.sourceOf(node));
+  return indentOf(settings.find(({ directive, text }) => directive && indentOf(text))?.text ?? "    ");
+}
+
+/** Comments just above a line, and level with it, are about that line. */
+function aboveComments(document: Document, holder: SSHConfig, end: number, node: Line): number {
+  const margin = indentOf(document.sourceOf(node).text).length;
+  const isAbout = (above: Line | undefined): boolean =>
+    above !== undefined && document.isComment(above) && indentOf(document.sourceOf(above).text).length <= margin;
+  while (isAbout(holder[end - 1])) end--;
+  return end;
+}
+
+/** Gives the lines that it adds besides the block. */
+function insert(document: Document, section: Section, rivalLine: number | undefined): string[] {
+  const { tree, sections } = document;
+  const blank = document.plainLine("");
+  const firstBlockAt = sections[0] ? tree.indexOf(sections[0]) : tree.length;
+  // Ahead of the first block, a line's number is its place in the tree.
+  const rival = rivalLine !== undefined && rivalLine <= firstBlockAt ? tree[rivalLine - 1] : undefined;
+  if (rival !== undefined) {
+    const ending = [GLOBALS_NOTE, "Match all"].map((text) => document.plainLine(text));
+    tree.splice(aboveComments(document, tree, tree.indexOf(rival), rival), 0, section, blank, ...ending);
+    return ["Match all"];
+  }
+  const next = sections.find((each) => isGeneral(document, each));
+  if (next !== undefined) {
+    const { holder, end } = document.above(next);
+    holder.splice(aboveComments(document, holder, end, next), 0, section, blank);
+  } else {
+    const last = document.lines.at(-1);
+    if (last?.after === "") last.after = document.lineEnd;
+    tree.push(...(last ? [blank] : []), section);
+  }
+  return [];
+}
+
+/** Reads the new text back: it must be the old, and a block that says what was asked. Gives the block's line. */
+function verify(edited: Document, before: readonly string[], added: readonly string[], host: NewHost): number {
+  const section = edited.sections.find((each) => edited.sourceOf(each).text === `Host ${host.name}`);
+  const written = [...(section?.config ?? [])].flatMap((node) => edited.sourceOf(node).directive ?? []);
+  const wanted = host.settings.map(({ key, value }) => ({ kind: "option", key, value }));
+  const others = edited.meaning;
+  others.splice(others.indexOf(`Host ${host.name}`), 1 + wanted.length + added.length);
+  if (section === undefined || !isDeepStrictEqual(written, wanted) || !isDeepStrictEqual(others, before)) {
+    refuse(`Host ${host.name} would not be read back as it was given, so nothing was written`);
+  }
+  return edited.sourceOf(section).number;
+}
+
+function makeFolder(path: string): void {
+  try {
+    mkdirSync(textToBytes(path), { recursive: true, mode: 0o700 });
+  } catch (cause) {
+    throw new SshError("EIO", `Cannot make ${path}: ${describeError(cause)}`, { cause });
+  }
+}
+
+/** Gives the place of the new Host line. */
+export async function addHost(host: NewHost, configFile: string | undefined, env: Context["env"]): Promise<Origin> {
+  const { path, role } = fileToEdit(configFile);
+  if (role === "default") makeFolder(dirname(path));
+  let line = 0;
+  await rewrite(path, (text) => {
+    const all = existsSync(textToBytes(path)) ? new Outline(path, env).lines : [];
+    const twin = all.find((placed) => aliasesOf(placed.line).includes(host.name));
+    if (twin) refuse(`Host ${host.name} already exists, at ${fileAndLine(twin.line.origin)}`);
+    const document = new Document(text, path, env);
+    const before = document.meaning;
+    const added = insert(document, sectionFor(host, usualIndent(document), document.lineEnd), firstRival(host, all));
+    const edited = document.toString();
+    line = verify(new Document(edited, path, env), before, added, host);
+    return edited;
+  });
+  return { file: path, line, text: `Host ${host.name}` };
+}

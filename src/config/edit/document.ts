@@ -1,0 +1,99 @@
+// A config file as the ssh-config package's tree of sections. That package's parser loses some of what it reads, so
+// tssh's own reader decides what each line is, and each node carries its line as it was written.
+import SSHConfig, { type Line, LineType, type Section } from "ssh-config";
+import type { Context } from "../../base/context.js";
+import { refuse } from "../keywords/row.js";
+import { type Directive, parseLine } from "../lines.js";
+
+export interface SourceLine {
+  /** Without its line end. */
+  readonly text: string;
+  readonly number: number;
+  /** Undefined for a blank line or a comment. */
+  readonly directive: Directive | undefined;
+}
+
+/** Stands above the `Match all` that ends a block which had to go ahead of global lines. */
+export const GLOBALS_NOTE = "# The lines below apply to every host.";
+
+const HEADER = /^([ \t]*)("?(?:host|match)\b"?)([ \t]*=?[ \t]*)([^]*)$/i;
+
+export class Document {
+  /** Lines that no block holds, then sections. */
+  readonly tree = new SSHConfig();
+  readonly lineEnd: string;
+  private readonly sources = new Map<Line, SourceLine>();
+
+  constructor(text: string, path: string, env: Context["env"]) {
+    this.lineEnd = /\r?\n/.exec(text)?.[0] ?? (text.includes("\r") ? "\r" : "\n");
+    let parent = this.tree;
+    const rows = text === "" ? [] : text.split(this.lineEnd === "\r" ? /(?<=\r)/ : /(?<=\n)/);
+    for (const [index, row] of rows.entries()) {
+      const after = /(?:\r?\n|\r)$/.exec(row.slice(-2))?.[0] ?? "";
+      const content = row.slice(0, row.length - after.length);
+      const directive = parseLine(content.replace(/\0[^]*/, ""), { env, fromUser: true });
+      const [header, before = "", param = "", separator = "", value = content] = HEADER.exec(content) ?? [];
+      // Where the blocks begin is in doubt.
+      if (header && directive?.kind === "error") refuse(`${path} line ${index + 1}: ${directive.cause}`);
+      let node: Line = { type: LineType.COMMENT, before: "", content, after };
+      if (directive?.kind === "host" || directive?.kind === "match") {
+        parent = new SSHConfig();
+        node = { type: LineType.DIRECTIVE, before, param, separator: separator as " ", value, after, config: parent };
+        this.tree.push(node);
+      } else parent.push(node);
+      this.sources.set(node, { text: content, number: index + 1, directive });
+    }
+  }
+
+  get sections(): Section[] {
+    return [...this.tree].filter(isSection);
+  }
+
+  /** In file order. */
+  get lines(): Line[] {
+    return [...this.tree].flatMap((node) => (isSection(node) ? [node, ...node.config] : node));
+  }
+
+  sourceOf(node: Line): SourceLine {
+    return this.sources.get(node) ?? { text: "#", number: 0, directive: undefined };
+  }
+
+  isBlank(node: Line | undefined): boolean {
+    return node !== undefined && this.sourceOf(node).text.trim() === "";
+  }
+
+  /** `#!!` lines are none, even those whose keyword this version does not know. */
+  isComment(node: Line | undefined): boolean {
+    return node !== undefined && /^\s*#(?!!!)/.test(this.sourceOf(node).text);
+  }
+
+  /** The lines just above a section: those of the section before it, or the file's first. */
+  above(section: Section | undefined): { holder: SSHConfig; end: number } {
+    const at = section ? this.tree.indexOf(section) : this.tree.length;
+    const previous = this.tree[at - 1];
+    return previous && isSection(previous)
+      ? { holder: previous.config, end: previous.config.length }
+      : { holder: this.tree, end: at };
+  }
+
+  plainLine(content: string): Line {
+    return { type: LineType.COMMENT, before: "", content, after: this.lineEnd };
+  }
+
+  /** The lines that mean something, for checking an edit. */
+  get meaning(): string[] {
+    return this.lines.flatMap((node) => (this.sourceOf(node).directive ? this.sourceOf(node).text : []));
+  }
+
+  toString(): string {
+    return SSHConfig.stringify(this.tree);
+  }
+}
+
+export function isSection(node: Line): node is Section {
+  return "config" in node;
+}
+
+export function indentOf(text: string): string {
+  return /^[ \t]*/.exec(text)?.[0] ?? "";
+}
