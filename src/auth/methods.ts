@@ -38,7 +38,7 @@ export interface MethodRow {
   start(login: Login): LoginMethod | Promise<LoginMethod>;
 }
 
-/** In the default order: gssapi-keyex, gssapi-with-mic and hostbased belong before publickey. */
+/** In the default order. */
 const METHODS: readonly MethodRow[] = [
   {
     name: "gssapi-keyex",

@@ -32,7 +32,7 @@ export class GssError extends SshError {
   }
 }
 
-export interface ContextRequest {
+interface ContextRequest {
   readonly mechanism: Buffer;
   /** Such as "host@example.org". */
   readonly service: string;

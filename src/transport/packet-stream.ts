@@ -21,7 +21,7 @@ export interface NewKeys<Protection> {
   readonly resetSequence: boolean;
 }
 
-export interface PacketStreamEvents {
+interface PacketStreamEvents {
   greeted(serverVersion: string): void;
   /** Whether the next packet may be delivered. Call `deliver` when that may have become so. */
   ready(): boolean;

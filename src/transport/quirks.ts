@@ -1,5 +1,5 @@
 /** What a server's identification line says of its habits. */
-export interface Quirks {
+interface Quirks {
   /** Exchanges that it offers but gets wrong. */
   readonly brokenExchanges: readonly string[];
   /** The largest Diffie-Hellman group that it can be asked for. */
