@@ -163,6 +163,11 @@ export class Channel {
     this.progress.set(ms, () => this.destroy(new SshError("ETIMEDOUT", `The channel was idle for ${ms / 1000} s`)));
   }
 
+  /** Holds off the idle timeout, for a handler whose slow reader is the reason that no data comes. */
+  noteProgress(): void {
+    this.progress.touch();
+  }
+
   /** For the connection: a message whose channel number has been read. */
   receive(type: number, fields: Reader): void {
     switch (type) {

@@ -1,6 +1,7 @@
 import { writevSync } from "node:fs";
 import { deferred } from "../base/deferred.js";
 import { errorCode, toError } from "../base/errors.js";
+import { now } from "../base/time.js";
 import { type Watched, releaseDescriptor, watchDescriptor } from "./descriptors.js";
 import { BULK_BYTES, widenPipe } from "./pipe-size.js";
 
@@ -11,8 +12,10 @@ export interface WriteHandler {
   failed(error: Error): void;
 }
 
-/** One batch is reported as a whole, so a slow reader's progress shows in steps of this size. */
-const BATCH_BYTES = 512 * 1024;
+/** A batch is reported as a whole, so batches stay small for a slow reader, whose progress would not show. */
+const SMALLEST_BATCH = 32 * 1024;
+const LARGEST_BATCH = 512 * 1024;
+const SLOW_BATCH_MS = 50;
 const BATCH_CHUNKS = 1024;
 /** Smaller chunks that have to wait are joined, as each costs far more to keep than its bytes. */
 const TINY_CHUNK = 256;
@@ -30,6 +33,7 @@ export class DescriptorWriter {
   private ending = false;
   private closed = false;
   private total = 0;
+  private batchBytes = SMALLEST_BATCH;
   private readonly finished = deferred();
 
   /** `keep` leaves the descriptor open at the end. It is not touched until there is something to write. */
@@ -84,13 +88,16 @@ export class DescriptorWriter {
     let count = 0;
     for (const chunk of this.queue) {
       bytes += chunk.length;
-      if (++count === BATCH_CHUNKS || bytes >= BATCH_BYTES) break;
+      if (++count === BATCH_CHUNKS || bytes >= this.batchBytes) break;
     }
     const batch = this.queue.splice(0, count);
+    const startedAt = now();
     this.send(batch, (error) => {
       if (this.closed) return;
       if (error) return this.fail(error);
       if (this.total < BULK_BYTES && (this.total += bytes) >= BULK_BYTES && this.watched) widenPipe(this.fd);
+      if (now() - startedAt > SLOW_BATCH_MS) this.batchBytes = SMALLEST_BATCH;
+      else if (bytes >= this.batchBytes) this.batchBytes = Math.min(LARGEST_BATCH, this.batchBytes + SMALLEST_BATCH);
       this.backlog -= bytes;
       this.handler.written(bytes);
       this.flush();

@@ -79,14 +79,14 @@ class RunningSession implements Session, ChannelHandler {
     });
     this.stdout = new DescriptorWriter(
       stdio.stdout,
-      { written: (bytes) => channel.consumed(bytes), failed: (error) => this.refuseOutput(error) },
+      { written: (bytes) => this.passedOn(bytes), failed: (error) => this.refuseOutput(error) },
       stdio.stdout <= 2 && request.pty !== undefined,
     );
     this.stderr = new DescriptorWriter(stdio.stderr, {
       written: (bytes) => {
         const own = Math.min(bytes, this.ownBytes);
         this.ownBytes -= own;
-        channel.consumed(bytes - own);
+        this.passedOn(bytes - own);
       },
       failed: (error) => this.noteWriteFailure(error),
     });
@@ -154,6 +154,11 @@ class RunningSession implements Session, ChannelHandler {
     // A reader that has stopped may be the very reason for a timeout.
     if (errorCode(this.outcome.error) === "ETIMEDOUT") this.dropOutput();
     void Promise.all([this.stdout.end(), this.stderr.end()]).then(() => this.finished.resolve(this.outcome));
+  }
+
+  private passedOn(bytes: number): void {
+    if (bytes > 0) this.channel.noteProgress();
+    this.channel.consumed(bytes);
   }
 
   private get exited(): boolean {

@@ -151,6 +151,16 @@ onEachRoute(
       assert.equal((await route.tssh(talking)).code, 0);
     });
 
+    test("--idle-timeout spares a transfer whose reader is slow, but not one whose reader has stopped", async () => {
+      const slow = "for i in $(seq 12); do head -c 32768; sleep 0.5; done; cat";
+      const { stdout } = await route.shell(
+        `$T --idle-timeout 4 server head -c 5000000 /dev/zero | { ${slow}; } | wc -c`,
+      );
+      assert.equal(stdout, "5000000\n");
+      const stalled = route.start(["--idle-timeout", "1", "server", "yes"], { collect: false });
+      assert.deepEqual(await once(stalled, "exit"), [255, null]);
+    });
+
     test("a plain command loads no koffi", async () => {
       const child = route.start(["server", "echo up; cat"]);
       await waitFor(() => child.output.stdout);

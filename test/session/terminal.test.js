@@ -1,5 +1,7 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
+import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { needs } from "../support/peers.js";
@@ -169,6 +171,23 @@ onEachRoute((route) => {
     await pty.waitFor("40 100");
     await pty.waitFor("local> ");
     assert.equal(pty.modes(), before);
+  });
+
+  test("~& gives the terminal back, and an open forward lives on", async (t) => {
+    const port = await freePort();
+    const pty = await echoing(t, route.shared ? [] : ["-L", `${port}:127.0.0.1:${route.server.port}`]);
+    if (route.shared) {
+      pty.type("~&");
+      return void (await pty.waitFor("~& escape not available"));
+    }
+    const socket = connect(port, "127.0.0.1");
+    t.after(() => socket.destroy());
+    await once(socket, "data");
+    pty.type("~&");
+    assert.equal((await pty.exited).code, 0);
+    assert.ok(pty.has("icanon"));
+    socket.write("SSH-2.0-test\r\n");
+    assert.match(String(await once(socket, "data")), /curve25519/);
   });
 
   test("~C adds and cancels a forward, and runs a local command", async (t) => {
