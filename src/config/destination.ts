@@ -4,7 +4,7 @@ import { SshError } from "../base/errors.js";
 import { parsePort } from "./quantities.js";
 import type { JumpHost } from "./shapes.js";
 
-export function withoutBrackets(host: string): string {
+function withoutBrackets(host: string): string {
   return host.startsWith("[") && host.endsWith("]") ? host.slice(1, -1) : host;
 }
 

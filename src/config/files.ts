@@ -80,7 +80,7 @@ function parseText(text: string, { path: file, fromUser }: ConfigFile, env: Cont
   // As in C, a NUL ends the line.
   for (const line of splitLines(text.replace(/\0[^\r\n]*/g, ""))) {
     number++;
-    const directive = parseLine(line, source) as (Directive & { origin?: Origin }) | undefined;
+    const directive: (Directive & { origin?: Origin }) | undefined = parseLine(line, source);
     if (directive === undefined) continue;
     directive.origin = { file, line: number, text: line.trim() };
     lines.push(directive as ConfigLine);

@@ -56,7 +56,7 @@ export function parseCriteria(words: string[]): Criterion[] {
   const criteria: Criterion[] = [];
   for (let word = words.shift(); word !== undefined && !word.startsWith("#"); word = words.shift()) {
     const criterion = nextCriterion(word, words);
-    if (criterion.name === "all" && (criteria.length > 1 || /^[^#]/.test(words[0] ?? ""))) {
+    if (criterion.name === "all" && (criteria.length > 1 || /^[^#]/.test(words.join(" ")))) {
       refuse(`'${word}' cannot be combined with other Match attributes`);
     }
     criteria.push(criterion);
@@ -88,7 +88,7 @@ export async function matches(
       continue;
     }
     // A bad token is an error even where the command does not run.
-    const command = expandTokens(criterion.argument, facts.tokens(), context.env);
+    const command = expandTokens(criterion.argument, facts.tokens());
     matched &&=
       runCommands && (await (await import("./match-exec.js")).succeeds(command, context)) !== criterion.negated;
   }

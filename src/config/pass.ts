@@ -1,6 +1,6 @@
 // One pass over the config files for one host.
 import type { Context } from "../base/context.js";
-import { SshError } from "../base/errors.js";
+import { SshError, describeError } from "../base/errors.js";
 import { matchPatternList } from "../base/pattern.js";
 import { localAccount } from "./account.js";
 import { connectionTokens } from "./connection-tokens.js";
@@ -9,7 +9,7 @@ import { type ConfigFile, includedFiles, readConfigFile } from "./files.js";
 import type { Gathered } from "./gathered.js";
 import { type ConfigLine, placeOf } from "./lines.js";
 import { type MatchFacts, OPENSSH_VERSION, matches } from "./match.js";
-import { expandTokens } from "./tokens.js";
+import { expandTokens, expandVariables } from "./tokens.js";
 
 export interface PassSubject {
   /** What Host lines are matched against: the name as given, and in the final pass the real one. */
@@ -49,7 +49,7 @@ export class Pass {
         } else if (line.kind === "match") {
           // After an error, no more commands run: the file may not mean what its author thought.
           active = (await this.match(line, errors.length === 0)) && reachable;
-        } else if (line.kind === "include") await this.include(line.patterns, file, active);
+        } else if (line.kind === "include") await this.include(line, file, active);
         else {
           const error = this.gathered.take(line, active, warn);
           if (error !== undefined && errors.push(error) === MAX_ERRORS_SHOWN) break;
@@ -75,9 +75,16 @@ export class Pass {
     return matches(criteria, facts, this.context, mayRun && this.subject.runCommands);
   }
 
-  private async include(patterns: readonly string[], from: ConfigFile, active: boolean): Promise<void> {
-    const { env } = this.context;
-    for (const pattern of patterns) {
+  private async include(line: ConfigLine & { kind: "include" }, from: ConfigFile, active: boolean): Promise<void> {
+    const { env, log } = this.context;
+    for (const pattern of line.patterns) {
+      try {
+        expandVariables(pattern, env);
+      } catch (error) {
+        // ssh goes on without the file, so a config may include one only where a variable is set.
+        log.error(`${placeOf(line.origin)}: Unable to expand user config file: ${describeError(error)}`);
+        continue;
+      }
       const expanded = /[%$]/.test(pattern) ? expandTokens(pattern, this.facts().tokens(), env) : pattern;
       for (const file of includedFiles(expanded, from, env)) await this.read(file, active);
     }

@@ -14,6 +14,7 @@ const CASES = {
   "a comment may follow Match all": ["Host b\nPort 1\nMatch all # the rest\nPort 2", "a"],
   "a failing Match exec applies to no host": ['Match exec "test %n = b"\nPort 1', "a"],
   "every exec of a Match counts": ["Match exec false exec true\nPort 1\nMatch exec true !exec false\nPort 2", "a"],
+  "Match exec leaves variables to the shell": ['Match exec "test ${UNSET:-x} = x"\nPort 1', "a"],
   "a negated pattern alone matches nothing": ["Host !b\nPort 1\nHost * !a\nPort 2\nHost A\nPort 3", "a"],
   "a # inside a word is no comment": ["User x#y # z\nRemoteCommand echo '#' # kept", "a"],
   "backslashes and quotes group words": ['User dom\\\\bob\nIdentityFile a\\ b\nSetEnv A=\'x y\' "B=\\""', "a"],
@@ -52,6 +53,7 @@ const CASES = {
     { config: "Include @DIR@/%n.[!x]on[[:lower:]] @DIR@/d @DIR@/none", "a.conf": "Port 2", "d/x": "Bad" },
     "a",
   ],
+  "an Include with an unset variable is passed over": ["Include ${UNSET}/x\nPort 1", "a"],
   "an Include of itself ends": ["Include @DIR@/config", "a", 255],
 };
 

@@ -85,7 +85,7 @@ export function lookUp<Value>(values: Readonly<Record<string, Value>>, word: str
   return values[key];
 }
 
-export function chooseFrom<Value>(values: Readonly<Record<string, Value>>, word: string): Value {
+function chooseFrom<Value>(values: Readonly<Record<string, Value>>, word: string): Value {
   return lookUp(values, word) ?? refuse(`unsupported option "${word}". It takes ${Object.keys(values).join(", ")}.`);
 }
 
