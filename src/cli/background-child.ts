@@ -32,7 +32,7 @@ function readExactly(length: number): Buffer {
   return bytes;
 }
 
-export function holdParent({ role, depth, invocation }: Job, log: Logger): Parent {
+export function holdParent({ role, depth, invocation, settings }: Job, log: Logger): Parent {
   const logsToStderr = !invocation.syslog && invocation.logFile === undefined;
   closeInherited(LINE_DESCRIPTOR);
   stopTogetherWith(process.ppid);
@@ -50,6 +50,9 @@ export function holdParent({ role, depth, invocation }: Job, log: Logger): Paren
       detached = true;
       log.debug("forking to background");
       leaveTerminalSession();
+      if (settings.stdinNull) releaseDescriptor(0);
+      // The command that happened to start a master is none of its business, and should not stay in ps.
+      if (outcome === "serving") process.title = `tssh: ${settings.controlPath} [mux]`;
       writeSync(LINE_DESCRIPTOR, Buffer.of(REPORT[outcome]));
     },
     releaseStdio: () => (logsToStderr && log.shows("DEBUG1") ? [0, 1] : [0, 1, 2]).forEach(releaseDescriptor),

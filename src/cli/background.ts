@@ -3,6 +3,7 @@
 import { spawn } from "node:child_process";
 import type { Socket } from "node:net";
 import { serialize } from "node:v8";
+import { onAbort } from "../base/abort.js";
 import type { Context } from "../base/context.js";
 import { SshError, describeError } from "../base/errors.js";
 import type { Settings } from "../config/settings.js";
@@ -38,10 +39,15 @@ export async function startBackground(role: Role, run: Run): Promise<number | ((
   const relay = (signal: NodeJS.Signals): void => void child.kill(signal);
   const stopRelaying = onEndingSignal(relay);
   process.on("SIGWINCH", relay);
+  let stopWatching: (() => void) | undefined;
   try {
     const outcome = await new Promise<"serving" | number | NodeJS.Signals>((resolve, reject) => {
       child.on("error", (cause) => {
         reject(new SshError("EUNAVAILABLE", `Cannot start the background process: ${describeError(cause)}`, { cause }));
+      });
+      stopWatching = onAbort(context.signal, (error) => {
+        child.kill();
+        reject(error);
       });
       child.on("close", (status, signal) => resolve(signal ?? status ?? FAILURE));
       line?.on("error", () => undefined);
@@ -55,6 +61,7 @@ export async function startBackground(role: Role, run: Run): Promise<number | ((
     if (ENDING_SIGNALS.some((signal) => signal === outcome)) dieOf(outcome);
     throw new SshError("ECLOSED", `The background process was killed by ${outcome}`);
   } finally {
+    stopWatching?.();
     stopRelaying();
     process.off("SIGWINCH", relay);
   }

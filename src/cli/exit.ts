@@ -16,7 +16,8 @@ export class QuietExit extends Error {
   }
 }
 
-let action: SignalAction = dieOf;
+/** The last is in force. */
+const actions: SignalAction[] = [];
 
 export function takeOverProcess(): void {
   // Should the event loop ever run dry with work undone, that is no success.
@@ -24,16 +25,17 @@ export function takeOverProcess(): void {
   // With no listener, this signal would open Node's debugger in a process that holds keys.
   process.on("SIGUSR1", () => undefined);
   for (const signal of ENDING_SIGNALS) {
-    process.on(signal, () => (signal === "SIGHUP" && wasStartedByNohup() ? undefined : action(signal)));
+    process.on(signal, () =>
+      signal === "SIGHUP" && wasStartedByNohup() ? undefined : (actions.at(-1) ?? dieOf)(signal),
+    );
   }
   process.on("exit", hangUpChildren).on("exit", leaveTerminals);
 }
 
-/** Sets what the ending signals do. The result puts back what they did before. */
+/** Sets what the ending signals do. The result withdraws it. */
 export function onEndingSignal(next: SignalAction): () => void {
-  const previous = action;
-  action = next;
-  return () => void (action = previous);
+  actions.push(next);
+  return () => void (actions.includes(next) && actions.splice(actions.indexOf(next), 1));
 }
 
 /** Dies of the signal itself: a shell script stops at Ctrl-C only if its command did. */

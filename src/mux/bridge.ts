@@ -1,22 +1,25 @@
 import type { Channel, ChannelHandler } from "../connection/channel.js";
 import type { Reader } from "../wire/reader.js";
 
-/** Serves a client's request in the master, in place of passing it on; undefined to pass it on. */
-export type RequestFilter = (name: string) => Promise<void> | undefined;
+interface BridgeOptions {
+  /** Serves a client's request in the master, in place of passing it on; undefined to pass it on. */
+  readonly filter?: (name: string) => Promise<void> | undefined;
+  readonly linkIsLost?: () => boolean;
+}
 
 /** One direction of a bridge. A byte is acknowledged to its sender only once the other channel has sent it on. */
 class Relay implements ChannelHandler {
   opposite: Relay | undefined;
   /** The sender has closed, and waits for the other end to. */
-  private hasClosed = false;
+  protected hasClosed = false;
   private unsent = 0;
   /** While the filter serves a request, what follows it must wait its turn. */
   private turn: Promise<unknown> | undefined;
 
   constructor(
-    private readonly from: Channel,
-    private readonly to: Channel,
-    private readonly filter?: RequestFilter,
+    protected readonly from: Channel,
+    protected readonly to: Channel,
+    private readonly options: BridgeOptions,
   ) {}
 
   data(chunk: Buffer): void {
@@ -45,7 +48,7 @@ class Relay implements ChannelHandler {
       this.to.notify(name, rest);
       return true;
     };
-    const served = this.filter?.(name);
+    const served = this.options.filter?.(name);
     if (served === undefined) return this.turn ? this.turn.then(passOn) : passOn();
     const outcome = Promise.all([this.turn, served]).then(
       () => true,
@@ -55,15 +58,12 @@ class Relay implements ChannelHandler {
     return outcome;
   }
 
-  /** A client may close as soon as the output ends, and is still owed the exit status. */
-  peerClosed(): void {
-    this.hasClosed = true;
-    setImmediate(() => (this.opposite?.hasClosed || !this.to.open ? this.from.destroy() : this.to.close()));
-  }
-
   close(error?: Error): void {
+    // Closing the channel would pass for an ordinary end. The client is about to lose its socket instead.
+    if (error && this.options.linkIsLost?.()) return;
+    const atOnce = (error && !this.hasClosed) || this.opposite?.hasClosed;
     // Replies travel through promises, and those that came just before the close must not be overtaken by it.
-    setImmediate(() => (error || this.opposite?.hasClosed ? this.to.destroy() : this.to.close()));
+    setImmediate(() => (atOnce ? this.to.destroy() : this.to.close()));
   }
 
   private account(chunk: Buffer, sent: boolean): void {
@@ -78,10 +78,18 @@ class Relay implements ChannelHandler {
   }
 }
 
+class ClientRelay extends Relay {
+  /** A client may close as soon as the output ends, and is still owed the exit status. */
+  peerClosed(): void {
+    this.hasClosed = true;
+    setImmediate(() => (this.to.open ? this.to.close() : this.from.destroy()));
+  }
+}
+
 /** Joins a proxy client's channel to one of the server's: data, requests, half-closes and back-pressure. */
-export function bridge(client: Channel, server: Channel, filter?: RequestFilter): void {
-  const up = new Relay(client, server, filter);
-  const down = new Relay(server, client);
+export function bridge(client: Channel, server: Channel, { filter, linkIsLost }: BridgeOptions): void {
+  const up = new ClientRelay(client, server, { filter });
+  const down = new Relay(server, client, { linkIsLost });
   up.opposite = down;
   down.opposite = up;
   client.attach(up);

@@ -1,8 +1,9 @@
-import { linkSync, lstatSync, unlinkSync } from "node:fs";
+import { existsSync, linkSync, lstatSync, unlinkSync } from "node:fs";
 import { type Server, type Socket, connect, createServer } from "node:net";
+import { dirname } from "node:path";
 import { SshError, describeError, errorCode } from "../base/errors.js";
 import { removeSocket } from "./client.js";
-import { asSocketPath, checkPathLength } from "./control-path.js";
+import { SOCKET_PATH_BYTES, asSocketPath } from "./control-path.js";
 
 export interface ControlListener {
   /** Takes no more clients, and removes the socket. */
@@ -22,8 +23,10 @@ export async function listenForClients(
   // Clients are read with recvmsg, never by Node, which would drop their descriptors.
   const server = createServer({ pauseOnConnect: true }, onClient);
   let inode: number;
+  if (Buffer.byteLength(temporary) >= SOCKET_PATH_BYTES) {
+    throw new SshError("ECONFIG", `unix_listener: path "${temporary}" too long for Unix domain socket`);
+  }
   try {
-    checkPathLength(temporary);
     await bindPrivately(server, temporary);
     inode = lstatSync(temporary).ino;
     if (!claim(temporary, path) && !((await removeIfStale(path)) && claim(temporary, path))) {
@@ -33,7 +36,9 @@ export async function listenForClients(
     unlinkSync(temporary);
   } catch (cause) {
     server.close();
-    throw new SshError("EMUX", `Cannot listen on control socket ${path}: ${describeError(cause)}`, { cause });
+    // libuv reports a missing folder as a lack of permission.
+    const reason = existsSync(dirname(path)) ? describeError(cause) : "No such file or directory";
+    throw new SshError("EMUX", `unix_listener: cannot bind to path ${path}: ${reason}`, { cause });
   }
   server.on("error", onError);
   return {

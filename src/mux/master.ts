@@ -36,6 +36,7 @@ export class ControlMaster {
       (error) => log.error(`Control socket ${path}: ${describeError(error)}`),
     );
     if (master.listener === undefined) log.error(`ControlSocket ${path} already exists, disabling multiplexing`);
+    void host.connection.closed.then(() => master.close());
     return master.listener && master;
   }
 

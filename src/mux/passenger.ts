@@ -1,10 +1,12 @@
 // Passenger mode: the master runs a session, or a forward, on the descriptors that a client has passed.
 import { closeSync } from "node:fs";
-import { describeError } from "../base/errors.js";
+import { describeError, errorCode } from "../base/errors.js";
 import type { Channel } from "../connection/channel.js";
 import { ChannelOpenError } from "../connection/open-error.js";
 import { openDirect } from "../forward/direct.js";
 import { destinationOf } from "../forward/endpoint.js";
+import { DescriptorWriter } from "../os/descriptor-writer.js";
+import { duplicate } from "../os/fd-passing.js";
 import { type SessionRequest, ptyRequestFor } from "../session/request.js";
 import { startSession } from "../session/session.js";
 import { forwardStdio } from "../session/stdio-forward.js";
@@ -64,7 +66,7 @@ function runSession(
   pty: SessionRequest["pty"],
   stdio: { stdin: number; stdout: number; stderr: number },
   client: ClientSocket,
-  { connection, settings, context }: MasterHost,
+  { connection, secure, settings, context }: MasterHost,
 ): Passenger {
   const request: SessionRequest = {
     command: wanted.command === "" ? undefined : wanted.command,
@@ -72,19 +74,33 @@ function runSession(
     pty,
     env: [...settings.setEnv, ...wanted.env.flatMap(splitVariable)],
   };
+  const intervalMs = pty ? settings.obscureKeystrokeTiming : 0;
+  // The session closes stderr before it is known how it ended.
+  const ignore = (): void => undefined;
+  const complaints = new DescriptorWriter(duplicate(stdio.stderr), { written: ignore, failed: ignore });
   const session = startSession(channel, request, stdio, {
     log: context.log,
     escapeChar: wanted.pty ? wanted.escapeChar : undefined,
     escapes: {
       listChannels: () => connection.channels.map(({ id, description }) => `#${id} ${description}`),
       disconnect: () => session.abort(),
+      rekey: secure && (() => secure.rekey()),
     },
+    keystrokeTiming: intervalMs > 0 ? { intervalMs, sendChaff: (data) => secure?.ping(data) ?? false } : undefined,
     onPtyRefused: () => void client.reply(channel.id, { type: "noPty" }),
   });
-  const done = session.done.then(({ code, error }) => {
-    if (code !== undefined && error === undefined) return client.reply(channel.id, { type: "exited", value: code });
+  const done = session.done.then(async ({ code, error }) => {
+    if (errorCode(error) === "ECHANNEL" || errorCode(error) === "EIO") {
+      complaints.write(Buffer.from(`${describeError(error)}\r\n`));
+    }
+    await complaints.end();
+    if (code !== undefined && error === undefined) await client.reply(channel.id, { type: "exited", value: code });
   });
-  return { done, resize: () => session.resize(), abort: () => session.abort() };
+  const abort = (): void => {
+    session.abort();
+    complaints.close();
+  };
+  return { done, resize: () => session.resize(), abort };
 }
 
 function splitVariable(variable: string): [name: string, value: string][] {

@@ -50,21 +50,25 @@ export class ProxyService {
     void this.client.close();
   }
 
+  private readonly linkIsLost = (): boolean => !this.host.connection.open;
+
   private open(type: string, fields: Reader, open: IncomingOpen): void {
     const { connection, forwarder, settings } = this.host;
+    const { linkIsLost } = this;
     connection.openChannel(type, fields.rest(), { description: `shared ${type}` }).then(
       (channel) => {
-        if (type !== "session") return bridge(open.accept(), channel);
+        if (type !== "session") return bridge(open.accept(), channel, { linkIsLost });
         for (const ended of this.sessions) if (!ended.open) this.sessions.delete(ended);
         this.sessions.add(channel);
         for (const [name, value] of settings.setEnv) {
           channel.notify("env", new Writer().string(name).string(value).finish());
         }
         // The server opens agent and X11 channels to the connection, not to a session, so the master serves them.
-        bridge(open.accept(), channel, (name) => {
+        const filter = (name: string): Promise<void> | undefined => {
           const wanted = { agent: name === "auth-agent-req@openssh.com", x11: name === "x11-req" };
           return wanted.agent || wanted.x11 ? forwarder.prepareSession(channel, wanted) : undefined;
-        });
+        };
+        bridge(open.accept(), channel, { filter, linkIsLost });
       },
       (error) => refuse(open, error),
     );
@@ -102,7 +106,8 @@ export class ProxyService {
     }
     const type = "path" in address ? "forwarded-streamlocal@openssh.com" : "forwarded-tcpip";
     this.client.openChannel(type, fields.finish()).then(
-      (channel) => bridge(channel, open.accept({ kind: type, description: `shared ${type}` })),
+      (channel) =>
+        bridge(channel, open.accept({ kind: type, description: `shared ${type}` }), { linkIsLost: this.linkIsLost }),
       (error) => refuse(open, error),
     );
   }

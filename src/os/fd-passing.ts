@@ -59,6 +59,11 @@ function messageHeader(data: Buffer, control: Int32Array): MessageHeader {
   return { name: null, nameLength: 0, parts, partCount: 1, control, controlLength: control.byteLength, flags: 0 };
 }
 
+/** A second descriptor for the same thing, which no child inherits. */
+export function duplicate(fd: number): number {
+  return fcntl(fd, F_DUPFD_CLOEXEC, 3);
+}
+
 /** Makes the call as soon as it would not block. */
 async function whenReady<T>(
   socket: Socket | number,
@@ -73,7 +78,7 @@ async function whenReady<T>(
       if (errorCode(error) !== "EAGAIN") throw error;
     }
     // libuv watches a descriptor once only, and Node may need that watch for its own writes.
-    const copy = fcntl(descriptorOf(socket), F_DUPFD_CLOEXEC, 3);
+    const copy = duplicate(descriptorOf(socket));
     const releases: (() => unknown)[] = [];
     try {
       await new Promise<void>((resolve, reject) => {

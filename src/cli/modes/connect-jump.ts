@@ -19,12 +19,18 @@ export async function reachSharedJumpHost(hop: Settings, ordinary: () => Promise
     existing?.close();
     if (existing) return ordinary();
   }
-  const settings: Settings = { ...hop, forwards: [], tunnel: "no", forkAfterAuthentication: false };
+  const settings: Settings = {
+    ...hop,
+    forwards: [],
+    tunnel: "no",
+    forkAfterAuthentication: false,
+    permitLocalCommand: false,
+  };
   if (controlPersist === undefined || (parent?.depth ?? 0) >= MAX_PERSISTING_HOPS) {
     return shareWhileInUse(await ordinary(), { ...run, settings });
   }
   const { startBackground } = await import("../background.js");
-  const outcome = await startBackground("hop", { ...run, settings });
+  const outcome = await startBackground("hop", { ...run, settings, invocation: { ...run.invocation, long: {} } });
   // A status of 0 means that another master took the path first, and will do as well.
   if (typeof outcome === "number" && outcome !== 0) throw new QuietExit(outcome);
   try {
@@ -39,7 +45,7 @@ async function shareWhileInUse(link: Link, run: Run): Promise<Link> {
   const forwarder = new Forwarder(run.settings, run.context);
   forwarder.attach(link);
   const master = await startMaster(link, forwarder, run);
-  void link.connection.closed.then(() => Promise.all([master?.close(), forwarder.close()]));
+  void link.connection.closed.then(() => forwarder.close());
   void master?.exitRequested.then(() => link.close());
   return link;
 }

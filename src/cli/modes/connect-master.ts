@@ -13,7 +13,7 @@ export async function startMaster(link: Link, forwarder: Forwarder, run: Run): P
   const { settings, context } = run;
   if (!wantsToBeMaster(settings)) return undefined;
   const { ControlMaster } = await import("../../mux/master.js");
-  const host = { connection: link.connection, forwarder, settings, context };
+  const host = { connection: link.connection, secure: link.secure, forwarder, settings, context };
   const master = await ControlMaster.start(settings.controlPath, host);
   if (master === undefined) return undefined;
   const close = (): void => void master.close();

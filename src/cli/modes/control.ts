@@ -18,6 +18,7 @@ export async function requireMaster(settings: Settings, context: Context): Promi
 
 export async function runControl({ invocation, settings, context }: Run): Promise<number> {
   const { log } = context;
+  if (invocation.long.reconnect) throw new SshError("EUSAGE", "--reconnect cannot be used with -O");
   const master = await requireMaster(settings, context);
   const tell = (line: string): void => writeNow(2, `${line}\r\n`);
   try {
