@@ -1,0 +1,154 @@
+import assert from "node:assert/strict";
+import { existsSync, writeFileSync } from "node:fs";
+import { after, test } from "node:test";
+import { ask, echo } from "../forward/support.js";
+import { spawnPty } from "../support/pty.js";
+import { TSSH, accepts, cleanEnv, freePort, mustRun, waitFor } from "../support/run.js";
+import { startSshd } from "../support/sshd.js";
+import { during, logins, masterPid, persistentPath, shows, socketPath, startMaster, startRelay } from "./support.js";
+
+const server = await startSshd();
+after(() => server.stop());
+const ready = ["-oPermitLocalCommand=yes", "-oLocalCommand=echo ready"];
+const answers = (port) => waitFor(async () => (await ask(port, "hi").catch(() => "")) === "hi", `port ${port}`);
+
+async function startTunnel(t, flags = [], host = server) {
+  const relay = await startRelay(t, host);
+  const client = during(t, TSSH, host.args(["--reconnect", "-N", ...relay.flags, ...ready, ...flags, "server"]));
+  await shows(client, /ready/);
+  return { relay, client };
+}
+
+test("a tunnel comes back after an outage, with its listener bound throughout, and says so in one line", async (t) => {
+  const [target, near, far] = [await echo(t), await freePort(), await freePort()];
+  const { relay, client } = await startTunnel(t, [`-L${near}:127.0.0.1:${target}`, `-R${far}:127.0.0.1:${target}`]);
+  await answers(far);
+  relay.down = true;
+  relay.cut();
+  await waitFor(() => relay.attempts >= 3);
+  assert.ok(await accepts(near));
+  relay.down = false;
+  await Promise.all([answers(near), answers(far)]);
+  assert.match(client.output.stderr, /^[^\n]*; reconnecting\.\r\n$/);
+  assert.equal(client.output.stdout, "ready\n");
+  client.kill("SIGTERM");
+  assert.equal((await client.result).code, 0);
+});
+
+test("a silent link is given up, and a remote port that it still holds is asked for until it is free", async (t) => {
+  const far = socketPath();
+  const flags = ["-oServerAliveInterval=1", "-oServerAliveCountMax=3", "-oExitOnForwardFailure=yes"];
+  const { relay, client } = await startTunnel(t, [...flags, `-R${far}:127.0.0.1:${await echo(t)}`]);
+  relay.freeze();
+  await shows(client, /not responding; reconnecting[^]*forwarding failed.*trying again/, "stderr");
+  await mustRun("rm", [far]);
+  await answers(far);
+});
+
+test("keepalives are turned on without being asked for", async (t) => {
+  const talkative = await startSshd({ config: "LogLevel DEBUG1" });
+  t.after(() => talkative.stop());
+  await startTunnel(t, [], talkative);
+  await waitFor(() => talkative.log().includes("keepalive@openssh.com"));
+});
+
+test("a session with a pty starts again, and its clean exit ends the run with its status", async (t) => {
+  const relay = await startRelay(t, server);
+  const words = ["--reconnect", "-t", ...relay.flags, "server", "echo ready; read a; exit $a"];
+  const pty = spawnPty(t, TSSH, server.args(words), { env: cleanEnv() });
+  await pty.waitFor("ready");
+  relay.cut();
+  await pty.waitFor(/reconnecting[^]*ready/);
+  pty.type("42\r");
+  assert.deepEqual([(await pty.exited).code, pty.has("icanon"), relay.attempts], [42, true, 2]);
+});
+
+test("~. ends the run, and so does Ctrl-C during an outage", async (t) => {
+  for (const keys of ["~.", "\x03"]) {
+    const relay = await startRelay(t, server);
+    const words = ["--reconnect", "-t", ...relay.flags, "server", "echo ready; cat"];
+    const pty = spawnPty(t, TSSH, server.args(words), { env: cleanEnv() });
+    await pty.waitFor("ready");
+    if (keys !== "~.") {
+      relay.down = true;
+      relay.cut();
+      await pty.waitFor("reconnecting");
+    }
+    pty.type(keys);
+    assert.deepEqual([(await pty.exited).code, pty.has("icanon")], [255, true]);
+  }
+});
+
+test("with -f and -M it reconnects in the background, keeps forwards added later, and obeys -O exit", async (t) => {
+  const [relay, path, port] = [await startRelay(t, server), persistentPath(t), await freePort()];
+  await mustRun(TSSH, server.args(["--reconnect", "-fNMS", path, ...relay.flags, "server"]));
+  await mustRun(TSSH, server.args(["-S", path, "-Oforward", `-R${port}:127.0.0.1:${await echo(t)}`, "server"]));
+  const pid = await masterPid(path);
+  relay.cut();
+  await waitFor(() => relay.attempts === 2);
+  await answers(port);
+  assert.equal(await waitFor(() => masterPid(path)), pid);
+  await mustRun(TSSH, server.args(["-S", path, "-Oexit", "server"]));
+  await waitFor(() => !existsSync(`/proc/${pid}/fd/0`));
+});
+
+test("it makes its own connection even where a master is running", async (t) => {
+  const { path } = await startMaster(t, server, TSSH);
+  const before = logins(server);
+  await startTunnel(t, ["-S", path, "-oControlMaster=auto", "-oControlPersist=1"]);
+  assert.equal(logins(server), before + 1);
+});
+
+test("a plain command, a subsystem and -W are refused before anything is dialled", async () => {
+  const before = logins(server);
+  for (const words of [
+    ["server", "date"],
+    ["-t", "server", "date"],
+    ["-stt", "server", "sftp"],
+    ["-Wx:1", "server"],
+  ]) {
+    const { code, stderr } = await server.tssh(["--reconnect", ...words]);
+    assert.equal(code, 255);
+    assert.match(stderr, /must not run twice/);
+  }
+  assert.equal(logins(server), before);
+});
+
+test("a first connection that fails is not tried again", async () => {
+  const { code, stderr } = await server.tssh(["--reconnect", "-N", "-p", String(await freePort()), "server"]);
+  assert.equal(code, 255);
+  assert.match(stderr, /Connection refused/);
+});
+
+for (const [config, cause] of [
+  ["", /Permission denied/],
+  ["MaxAuthTries 1", /Too many authentication failures/],
+]) {
+  test(`it stops at a failed login: ${cause.source}`, async (t) => {
+    const host = await startSshd({ config });
+    t.after(() => host.stop());
+    const { relay, client } = await startTunnel(t, [], host);
+    writeFileSync(host.authorizedKeys, "");
+    relay.cut();
+    const { code, stderr } = await client.result;
+    assert.deepEqual([code, relay.attempts], [255, 2]);
+    assert.match(stderr, cause);
+  });
+}
+
+for (const flags of [
+  [],
+  ["-oStrictHostKeyChecking=no"],
+  ["-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"],
+]) {
+  test(`it stops at a changed host key ${flags.join(" ")}`, async (t) => {
+    const impostor = await startSshd({ config: `AuthorizedKeysFile ${server.authorizedKeys}` });
+    t.after(() => impostor.stop());
+    const { relay, client } = await startTunnel(t, flags);
+    relay.target = impostor.port;
+    relay.cut();
+    const { code, stderr } = await client.result;
+    assert.deepEqual([code, relay.attempts, logins(impostor)], [255, 2, 0]);
+    assert.match(stderr, /Host key verification failed/);
+  });
+}
