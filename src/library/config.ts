@@ -1,10 +1,11 @@
 import { abortable, throwIfAborted } from "../base/abort.js";
 import { splitLines } from "../base/text-file.js";
+import { listHosts as hostsIn } from "../config/hosts.js";
 import { formatConfig } from "../config/print.js";
 import { resolve } from "../config/resolve.js";
-import { embeddedContext } from "../connector/embedded-context.js";
+import { embeddedContext } from "../connector/embedded.js";
 import { resolveRequest } from "./arguments.js";
-import type { ConfigOptions, ResolvedConfig } from "./types.js";
+import type { ConfigOptions, Host, ResolvedConfig } from "./types.js";
 
 /** A destination's settings, as `-G` gives them. It connects to nothing, but does run `Match exec`. */
 export async function resolveConfig(destination: string, options: ConfigOptions = {}): Promise<ResolvedConfig> {
@@ -21,4 +22,10 @@ export async function resolveConfig(destination: string, options: ConfigOptions 
   }
   const first = (keyword: string): string => printed[keyword]?.[0] ?? "";
   return { hostname: first("hostname"), user: first("user"), port: Number(first("port")), options: printed };
+}
+
+/** Each alias that is no pattern, once, in the order of the files. It runs no `Match exec`. */
+export async function listHosts({ configFile, signal }: Omit<ConfigOptions, "options"> = {}): Promise<Host[]> {
+  throwIfAborted(signal);
+  return abortable(hostsIn(configFile, embeddedContext({ signal })), signal);
 }

@@ -1,10 +1,10 @@
 import type { Duplex } from "node:stream";
-import { abortable, throwIfAborted } from "../base/abort.js";
+import { abortable } from "../base/abort.js";
+import type { Context } from "../base/context.js";
 import { errorCode, SshError } from "../base/errors.js";
-import { resolveSettings } from "../config/resolve.js";
 import { Connection } from "../connection/connection.js";
-import { connect as reachHost } from "../connector/connect.js";
-import { embeddedContext } from "../connector/embedded-context.js";
+import { connectEmbedded, embeddedContext } from "../connector/embedded.js";
+import type { Link } from "../connector/link.js";
 import { Forwarder } from "../forward/forwarder.js";
 import { ControlClient, openFailure } from "../mux/client.js";
 import { environmentFor } from "../session/request.js";
@@ -14,25 +14,22 @@ import type { Abortable, Client, ConnectOptions, PacketTransport } from "./types
 
 /** Connects as the command would: by ssh_config, through a master if one is there. The signal covers only this. */
 export async function connect(destination: string, options: ConnectOptions = {}): Promise<Client> {
-  const { signal, configFile } = options;
-  throwIfAborted(signal);
-  const context = embeddedContext(options);
-  const settings = await abortable(resolveSettings(resolveRequest(destination, options), context), signal);
-  const link = await reachHost(settings, context, { configFile });
-  const { connection, controlPath } = link;
+  return connectEmbedded(resolveRequest(destination, options), options, clientOver);
+}
+
+async function clientOver(link: Link, context: Context): Promise<Client> {
+  const { connection, controlPath, settings } = link;
   const shared = controlPath !== undefined;
   const forwarder = new Forwarder(settings, context);
   forwarder.attach(link);
   void connection.closed.then(() => forwarder.close());
-  try {
-    if (!shared) await abortable(forwarder.startConfigured(), signal);
-    else if (settings.forwards.length > 0) {
-      await (await import("./through-master.js")).forwardThroughMaster(controlPath, settings, context);
-    }
-    throwIfAborted(signal);
-  } catch (error) {
-    await link.close();
-    throw error;
+  if (!shared)
+    await abortable(
+      forwarder.startConfigured().then(() => forwarder.confirmed()),
+      context.signal,
+    );
+  else if (settings.forwards.length > 0) {
+    await (await import("./through-master.js")).forwardThroughMaster(controlPath, settings, context);
   }
   return new LibraryClient({
     connection,

@@ -2,6 +2,6 @@
 export type { Prompt, Prompter } from "../base/context.js";
 export { AbortError, SshError, type SshErrorCode } from "../base/errors.js";
 export * as netssh from "../netssh/index.js";
-export { resolveConfig } from "./config.js";
+export { listHosts, resolveConfig } from "./config.js";
 export { connect, connectControl, connectTransport } from "./connect.js";
 export type * from "./types.js";

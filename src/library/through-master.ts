@@ -9,7 +9,7 @@ import type { Context } from "../base/context.js";
 import { describeError, errorCode, SshError, toError } from "../base/errors.js";
 import type { Forward, Settings } from "../config/settings.js";
 import { checkIdleTimeout } from "../connection/idle-timer.js";
-import { embeddedContext } from "../connector/embedded-context.js";
+import { embeddedContext } from "../connector/embedded.js";
 import { checkSocketPath } from "../forward/dial.js";
 import { ControlClient, openFailure } from "../mux/client.js";
 import type { Bind } from "./listener.js";

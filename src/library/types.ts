@@ -29,6 +29,17 @@ export interface ResolvedConfig {
   readonly options: Readonly<Record<string, readonly string[] | undefined>>;
 }
 
+export interface Host {
+  readonly alias: string;
+  readonly hostname: string;
+  readonly user: string;
+  readonly port: number;
+  readonly tag: string | null;
+  /** Where the alias is first named. */
+  readonly file: string;
+  readonly line: number;
+}
+
 export interface PacketReceiver {
   /** One payload, its message number first. The receiver may keep the buffer. */
   packet(payload: Buffer): void;

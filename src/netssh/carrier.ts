@@ -4,12 +4,12 @@ import type { Readable, Writable } from "node:stream";
 export interface Carrier {
   readonly input: Readable;
   readonly output: Writable;
-  /** Resolves once nothing of the carrier is left. `input` may still hold data. */
-  readonly gone: Promise<void>;
+  /** Resolves once nothing of the carrier is left: to an error, if neither stream could show it. */
+  readonly gone: Promise<Error | void>;
   /** For a carrier that can tell what the peer has taken from what is merely buffered. */
   setIdleTimeout?(ms: number): void;
-  /** Goes once `output`, which has ended, is delivered. `peerEnded` is false if the peer may never end by itself. */
-  finish(peerEnded: boolean): void;
+  /** `output` has ended, and no more input is wanted. It goes when it can do so with nothing lost. */
+  finish(): void;
   /** Goes now. */
   drop(failed: boolean): void;
 }

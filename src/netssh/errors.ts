@@ -14,8 +14,7 @@ export class SSHError extends SshError {
   override name = "SSHError";
 
   constructor(message: string, cause?: unknown) {
-    const lines = message.split(/[\r\n]+/).map((line) => line.trim());
-    super(cause instanceof SshError ? cause.code : "ECONNECT", lines.filter(Boolean).join(" "), { cause });
+    super(cause instanceof SshError ? cause.code : "ECONNECT", oneLine(message), { cause });
   }
 }
 
@@ -29,4 +28,8 @@ export function toIOError(cause: unknown, what = "The netssh stream failed"): IO
   const peerLeft = errorCode(cause) === "EPIPE" || errorCode(cause) === "ECONNRESET";
   const code = cause instanceof SshError ? cause.code : peerLeft ? "ECLOSED" : "EIO";
   return new IOError(code, `${what}: ${describeError(cause)}`, { cause });
+}
+
+export function oneLine(text: string): string {
+  return text.trim().replace(/\s*[\r\n]\s*/g, " ");
 }

@@ -1,35 +1,27 @@
 // Dialling with the built-in client.
-import { abortable } from "../base/abort.js";
 import { bytesToText } from "../base/bytes.js";
 import { printable } from "../base/printable.js";
-import { resolveSettings } from "../config/resolve.js";
 import type { Channel } from "../connection/channel.js";
 import { ChannelStream } from "../connection/channel-stream.js";
-import { connect, type Link } from "../connector/connect.js";
-import { embeddedContext } from "../connector/embedded-context.js";
+import { connectEmbedded } from "../connector/embedded.js";
+import type { Link } from "../connector/link.js";
 import { noteExit, type Outcome } from "../session/outcome.js";
 import { environmentFor, sendRequests } from "../session/request.js";
 import { type DialledCarrier, keepTail } from "./carrier.js";
 import type { NetsshDialOptions, NetsshEndpoint } from "./types.js";
 
-export async function overChannel(
+export function overChannel(
   endpoint: NetsshEndpoint,
   { signal, configFile }: NetsshDialOptions,
 ): Promise<DialledCarrier> {
-  const context = embeddedContext({ signal });
   const request = { destination: endpoint.host, configFile, options: optionsOf(endpoint) };
-  const settings = await abortable(resolveSettings(request, context), signal);
-  const link = await connect(settings, context, { configFile });
-  try {
+  return connectEmbedded(request, { signal }, async (link, context) => {
     const channel = await link.connection.openChannel("session", undefined, { signal });
-    const env = environmentFor(settings, context.env);
+    const env = environmentFor(link.settings, context.env);
     const { program } = sendRequests(channel, { command: undefined, subsystem: false, env });
     void program.then((refusal) => refusal && channel.destroy(refusal));
     return carrierOf(channel, link);
-  } catch (error) {
-    await link.close();
-    throw error;
-  }
+  });
 }
 
 function optionsOf({ user, port, identityFile, options = [] }: NetsshEndpoint): string[] {
@@ -61,7 +53,7 @@ function carrierOf(channel: Channel, link: Link): DialledCarrier {
     output: stream,
     gone,
     setIdleTimeout: (ms) => channel.setIdleTimeout(ms),
-    // sshd answers the close once it has passed on all our data.
+    // sshd passes on all our data, and answers the close when the proxy has exited.
     finish: () => channel.close(),
     drop: () => void stream.destroy(),
     lastWords() {

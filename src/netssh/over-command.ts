@@ -7,11 +7,11 @@ import { deferred } from "../base/deferred.js";
 import { describeError, SshError } from "../base/errors.js";
 import { printable } from "../base/printable.js";
 import { type DialledCarrier, keepTail } from "./carrier.js";
-import { SSHError } from "./errors.js";
+import { oneLine } from "./errors.js";
 
 /** A lost connection ends ssh's output just as a half-close does. Only its exit, a moment later, tells them apart. */
 const EXIT_WAIT_MS = 100;
-/** How long the program has to deliver the last data after `close`, and then to heed SIGTERM. */
+/** How long the program has to heed SIGTERM. */
 const GRACE_MS = 2000;
 const SSH_FAILED = 255;
 
@@ -24,7 +24,7 @@ export async function overCommand(program: string, words: readonly string[]): Pr
   const input = stdout.pipe(new PassThrough(), { end: false });
   for (const stream of [child, stdin, stdout, stderr, input]) stream.on("error", () => undefined);
   const errorTail = keepTail(stderr);
-  const gone = deferred();
+  const gone = deferred<Error | void>();
   const timers: NodeJS.Timeout[] = [];
   let over = false;
   const after = (ms: number, action: () => unknown): void => void (over || timers.push(setTimeout(action, ms)));
@@ -33,24 +33,21 @@ export async function overCommand(program: string, words: readonly string[]): Pr
     const said = printable(bytesToText(errorTail())).trim() || `${program} ended without a message`;
     return `${said} (${child.signalCode ?? `exit status ${child.exitCode}`})`;
   };
-  const endInput = (): void => {
-    if (child.exitCode !== SSH_FAILED && child.signalCode === null) input.end();
-    else input.destroy(new SshError("ECLOSED", new SSHError(lastWords()).message));
-  };
-  stdout.on("end", () => after(EXIT_WAIT_MS, endInput));
+  const failed = (): boolean => child.exitCode === SSH_FAILED || child.signalCode !== null;
+  stdout.on("end", () => after(EXIT_WAIT_MS, () => failed() || input.end()));
   // Its ProxyCommand, or a master that it left behind, may hold stderr for longer.
   child.on("exit", () => after(EXIT_WAIT_MS, () => stderr.destroy()));
   child.on("close", () => {
     over = true;
     timers.forEach(clearTimeout);
-    endInput();
-    gone.resolve();
+    if (failed()) input.destroy();
+    else input.end();
+    gone.resolve(failed() ? new SshError("ECLOSED", oneLine(lastWords())) : undefined);
   });
 
   const drop = (): void => {
     for (const stream of [stdin, stdout, input]) stream.destroy();
     if (child.kill("SIGTERM")) after(GRACE_MS, () => child.kill("SIGKILL"));
   };
-  const finish = (peerEnded: boolean): void => void (peerEnded || after(GRACE_MS, drop));
-  return { input, output: stdin, gone: gone.promise, finish, drop, lastWords };
+  return { input, output: stdin, gone: gone.promise, finish: () => void stdout.destroy(), drop, lastWords };
 }

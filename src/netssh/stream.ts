@@ -7,8 +7,13 @@ import type { DeadlineTime, NetsshStream } from "./types.js";
 
 type Done = (error?: Error | null) => void;
 
-/** A long write goes out in pieces, so that its progress shows. */
+/** What a pipe holds. A long write goes out in such pieces, so that its progress shows. */
 const PIECE_BYTES = 64 * 1024;
+/**
+ * How long `close` waits for a listener that keeps its end open. Nothing tells a dialler when sshd has passed on its
+ * last data, and what did not fit into the pipe there would be lost with the connection.
+ */
+const LINGER_MS = { usual: 2000, afterBulk: 30_000 };
 
 /** Either end of a netssh stream, after the handshake. */
 export class CarriedStream extends Duplex implements NetsshStream {
@@ -16,6 +21,8 @@ export class CarriedStream extends Duplex implements NetsshStream {
   private readonly readDeadline = new Deadline(() => this.peerEnded || this.timeOut("The read deadline has passed"));
   private readonly writeDeadline = new Deadline(() => this.writing && this.timeOut("The write deadline has passed"));
   private writing: Done | undefined;
+  private written = 0;
+  private linger: NodeJS.Timeout | undefined;
   private peerEnded = false;
   private closing = false;
   private gone = false;
@@ -35,10 +42,11 @@ export class CarriedStream extends Duplex implements NetsshStream {
     if (input.errored) this.fail(input.errored);
     else if (input.readableEnded) this.endInput();
     else input.on("end", () => this.endInput()).resume();
-    void carrier.gone.then(() => {
+    void carrier.gone.then((error) => {
       this.gone = true;
       this.idle.stop();
-      this.settle();
+      if (error) this.fail(error);
+      else this.settle();
     });
   }
 
@@ -86,6 +94,7 @@ export class CarriedStream extends Duplex implements NetsshStream {
 
   override _write(chunk: Buffer, _encoding: BufferEncoding, done: Done): void {
     this.writing = done;
+    this.written += chunk.length;
     if (this.writeDeadline.passed) this.timeOut("The write deadline has passed");
     else this.writeFrom(chunk, 0);
   }
@@ -96,6 +105,7 @@ export class CarriedStream extends Duplex implements NetsshStream {
   }
 
   override _destroy(error: Error | null, done: Done): void {
+    clearTimeout(this.linger);
     this.idle.stop();
     this.readDeadline.set(undefined);
     this.writeDeadline.set(undefined);
@@ -132,7 +142,11 @@ export class CarriedStream extends Duplex implements NetsshStream {
   private readonly settle = (): void => {
     if (this.destroyed || !this.writableFinished || !(this.readableEnded || this.closing)) return;
     if (this.gone) this.destroy();
-    else this.carrier.finish(!this.closing);
+    else {
+      this.carrier.finish();
+      const ms = this.written > PIECE_BYTES ? LINGER_MS.afterBulk : LINGER_MS.usual;
+      if (this.closing) this.linger ??= setTimeout(() => this.destroy(), ms);
+    }
   };
 
   private readonly fail = (cause: Error): void => void this.destroy(toIOError(cause));
