@@ -4,12 +4,12 @@ import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { connect as connectSocket } from "node:net";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { connect, connectControl, connectTransport, resolveConfig, SshError } from "tssh";
+import { connect, connectControl, connectTransport, listHosts, resolveConfig, SshError } from "tssh";
 import { ask, echo, serve } from "../forward/support.js";
 import { openssh } from "../support/peers.js";
 import { accepts, freePort, mustRun, scratch, stop } from "../support/run.js";
 import { pack } from "../support/scripted-server.js";
-import { startSshd } from "../support/sshd.js";
+import { makeKey, startSshd } from "../support/sshd.js";
 import { startMaster } from "./support.js";
 
 const server = await startSshd({ config: "AcceptEnv TEST_*" });
@@ -31,9 +31,11 @@ function fileWith(text) {
 }
 
 test("each failure is an SshError with a code and its cause", async (t) => {
+  const changed = fileWith(`[127.0.0.1]:${server.port} ${await makeKey(join(scratch(), "other"))}\n`);
   const cases = [
     [{ Port: await freePort() }, "ECONNECT", /Connection refused/],
     [{ UserKnownHostsFile: fileWith("") }, "EHOSTKEY", /Host key verification failed/],
+    [{ UserKnownHostsFile: changed }, "EHOSTKEY", RegExp(`Offending .* ${changed}:1[^]*verification failed`)],
     [{ PubkeyAuthentication: false }, "EAUTH", /Permission denied/],
     [{ Prot: 22 }, "ECONFIG", /prot/i],
     [{ User: "a\nProxyCommand id" }, "EUSAGE", /one line/],
@@ -163,4 +165,13 @@ test("resolveConfig gives what -G prints", async () => {
   const { options, ...main } = resolved;
   assert.deepEqual(main, { hostname: "web.example", user: "me", port: 2222 });
   assert.deepEqual([options.identityfile, options.compression, options.proxyjump], [["/b", "/a"], ["yes"], undefined]);
+});
+
+test("listHosts gives the aliases, through Include, and no pattern", async () => {
+  const included = fileWith("Host db !old\n  User admin\n  Tag data\n");
+  const config = fileWith(`Include ${included}\nHost web *.example\n  Port 2222\nHost *\n  User me\n`);
+  assert.deepEqual(await listHosts({ configFile: config }), [
+    { alias: "db", hostname: "db", user: "admin", port: 22, tag: "data", file: included, line: 1 },
+    { alias: "web", hostname: "web", user: "me", port: 2222, tag: null, file: config, line: 2 },
+  ]);
 });
