@@ -68,7 +68,14 @@ function insert(document: Document, section: Section, rivalLine: number | undefi
   const rival = rivalLine !== undefined && rivalLine <= firstBlockAt ? tree[rivalLine - 1] : undefined;
   if (rival !== undefined) {
     const ending = [GLOBALS_NOTE, "Match all"].map((text) => document.plainLine(text));
-    tree.splice(aboveComments(document, tree, tree.indexOf(rival), rival), 0, section, blank, ...ending);
+    // Comments that open the file are its title, and stay there.
+    tree.splice(
+      aboveComments(document, tree, tree.indexOf(rival), rival) || tree.indexOf(rival),
+      0,
+      section,
+      blank,
+      ...ending,
+    );
     return ["Match all"];
   }
   const next = sections.find((each) => isGeneral(document, each));

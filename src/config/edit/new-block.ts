@@ -2,6 +2,7 @@
 import SSHConfig, { type Section } from "ssh-config";
 import type { Context } from "../../base/context.js";
 import { SshError } from "../../base/errors.js";
+import { expansionFault } from "../check/expansions.js";
 import { checkHostName, checkUserName } from "../destination.js";
 import { type Key, rowOf } from "../keywords.js";
 import { parseLine } from "../lines.js";
@@ -61,6 +62,8 @@ export function newHost(name: string, given: readonly Setting[]): NewHost {
     const { key, text } = setting;
     if (key === "hostName") checkHostName(text);
     if (key === "user") checkUserName(text.replace(/\$\{\w+\}/g, "_"));
+    const fault = expansionFault(setting);
+    if (fault !== undefined) refuseUsage(fault);
     const contest = contestOf(setting);
     const rival = settings.find((other) => contest !== undefined && contestOf(other) === contest);
     if (rival === undefined) settings.push(setting);

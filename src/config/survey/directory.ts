@@ -13,7 +13,7 @@ import { resolve } from "../resolve.js";
 import type { Origin } from "../shapes.js";
 import { expandTokens } from "../tokens.js";
 import { lowerAscii } from "../words.js";
-import { type Block, type Header, type Option, type Outline, aliasesOf, failureOf, isConcrete } from "./outline.js";
+import { type Block, type Option, type Outline, aliasesOf, failureOf, isConcrete } from "./outline.js";
 
 /** Neighbouring lines of one block. */
 interface Stretch {
@@ -96,7 +96,6 @@ export class Directory {
   private async pass(host: string, originalHost: string, finalPass: boolean, gathered: Gathered): Promise<void> {
     const subject = { host, originalHost, finalPass, command: undefined, runCommands: false };
     const pass = new Pass(gathered, subject, this.context);
-    const match = async (header: Header & { kind: "match" }): Promise<boolean> => pass["match"](header, false);
     const active = new Set<Block>();
     const seen = new Set<Block>();
     const stretches = [...this.general, ...(this.named.get(host) ?? [])].sort((one, other) => one.order - other.order);
@@ -105,7 +104,7 @@ export class Directory {
       if (!seen.has(block) && (via === undefined || active.has(via.block))) {
         const applies =
           header?.kind === "match"
-            ? await match(header).catch(unlessRefused)
+            ? await pass.match(header, false).catch(unlessRefused)
             : header === undefined || matchPatternList(host, header.patterns);
         if (applies) active.add(block);
       }

@@ -1,0 +1,94 @@
+// Types at the prompt of each real shell, presses Tab, and looks at the words that the command then gets.
+import assert from "node:assert/strict";
+import { existsSync, mkdirSync, symlinkSync } from "node:fs";
+import { describe, test } from "node:test";
+import { candidatesFor, wordsOf } from "../../src/cli/completion/candidates.ts";
+import { needs } from "../support/peers.js";
+import { property } from "../support/property.js";
+import { spawnPty } from "../support/pty.js";
+import { TSSH, cleanEnv, mustRun } from "../support/run.js";
+import { setUp } from "./support.js";
+
+const site = setUp({
+  config: `UserKnownHostsFile DIR/known
+GlobalKnownHostsFile none
+Include DIR/more
+Host webserver *.wild !negated "x$(touch DIR/ran)" x\`id\` x\x1b[2J x;id
+Match exec "touch DIR/ran"
+`,
+  more: "Host database\n",
+  known:
+    "[ported.example]:2200,fe80::beef k AAAA\n|1|aGFzaA==|aGFzaA== k AAAA\n@revoked revoked k AAAA\nx$(id) k AAAA\n",
+  "key file": "",
+});
+mkdirSync(site.path("bin"));
+symlinkSync(TSSH, site.path("bin/tssh"));
+
+// Each defines tssh as a function that prints its words. The script must still find the program.
+const SHELLS = {
+  bash: [["--norc", "-i"], `eval "$(tssh --completion bash)"; tssh() { printf '<%s>' "$@"; echo; }`],
+  zsh: [
+    ["-f", "-i"],
+    `autoload -Uz compinit; compinit -uD; eval "$(tssh --completion zsh)"; tssh() { printf '<%s>' "$@"; echo; }`,
+  ],
+  fish: [["--no-config", "-i"], `tssh --completion fish | source; function tssh; printf '<%s>' $argv; echo; end`],
+};
+
+/** What is typed after `tssh -F config`, with a tab for Tab, and the words that result. */
+const CASES = [
+  ["webs\t", "<webserver>"],
+  ["dat\t", "<database>"],
+  ["port\t", "<ported.example>"],
+  ["fe80::b\t", "<fe80::beef>"],
+  ["bob@webs\t", "<bob@webserver>"],
+  ["-vJ webserver,al@dat\t", "<-vJ><webserver,al@database>"],
+  ["-p 22 --list-h\t", "<-p><22><--list-hosts>"],
+  ["--completion=z\t", "<--completion=zsh>"],
+  ["-o StrictH\tacc\t", "<-o><StrictHostKeyChecking=accept-new>"],
+  ["-obatchm\ty\t", "<-oBatchMode=yes>"],
+  ["-o 'Ciphers=^aes256-g\t", "<-o><Ciphers=^aes256-gcm@openssh.com>"],
+  ["-O ch\t", "<-O><check>"],
+  ["-i ke\t", "<-i><key file>"],
+  ["-o IdentityFile=kn\t", "<-o><IdentityFile=known>"],
+  ["webserver dat\t", "<webserver><dat>"],
+  ["x\t", "<x>"],
+];
+
+for (const [shell, [args, setup]] of Object.entries(SHELLS)) {
+  test(`${shell} completes hosts, flags, keywords, values and paths`, needs(shell), async (t) => {
+    const env = cleanEnv({ PATH: `${site.path("bin")}:${process.env.PATH}`, HOME: site.dir });
+    const pty = spawnPty(t, shell, args, { env, cwd: site.dir, columns: 200 });
+    pty.type(`${setup}; tssh ready\r`);
+    await pty.waitFor("<ready>");
+    for (const [typed, expected] of CASES) {
+      pty.type(`tssh -F ~/config ${typed}\r`);
+      const [, words] = await pty.waitFor(/<-F><[^>]*>(.*)\r\n/);
+      assert.equal(words, expected);
+    }
+    assert.equal(existsSync(site.path("ran")), false);
+  });
+}
+
+test("the script works where tssh is not on the PATH", async () => {
+  const script = `eval "$("$0" --completion bash)"; COMP_WORDS=(tssh -F config we); COMP_CWORD=3; _tssh; echo "\${COMPREPLY[@]}"`;
+  assert.equal(await mustRun("bash", ["-c", script, TSSH], { cwd: site.dir }), "webserver\n");
+});
+
+describe("the candidates", () => {
+  const offered = (...words) => candidatesFor(words, {}).map(({ word }) => word);
+
+  test("hold no pattern, hashed or revoked name, or name that a shell would act on", () => {
+    assert.deepEqual(offered("-F", site.config, ""), ["database", "webserver", "ported.example", "fe80::beef"]);
+  });
+
+  test("come from a config that has errors too", () => {
+    const { config } = setUp("UserKnownHostsFile none\nGlobalKnownHostsFile none\nBad line\nHost good\n");
+    assert.deepEqual(offered(`-F${config}`, "--remove-host", ""), ["good"]);
+  });
+});
+
+property("any half-typed line has a last word", (random) => {
+  const line = random.text(["-", "o", "J", " ", "'", '"', "\\", "=", "@", "\n", "é"], 12);
+  assert.equal(typeof wordsOf(line).at(-1), "string");
+  assert.equal(wordsOf(`a ${line}z`).at(-1).at(-1), "z");
+});

@@ -1,0 +1,205 @@
+import assert from "node:assert/strict";
+import {
+  chmodSync,
+  lstatSync,
+  readFileSync,
+  readdirSync,
+  statSync,
+  symlinkSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
+import { test } from "node:test";
+import { silentLogger } from "../../src/base/logger.ts";
+import { addHost } from "../../src/config/edit/add-host.ts";
+import { newHost, settingOfWord } from "../../src/config/edit/new-block.ts";
+import { removeHost } from "../../src/config/edit/remove-host.ts";
+import { formatConfig } from "../../src/config/print.ts";
+import { resolve } from "../../src/config/resolve.ts";
+import { needs } from "../support/peers.js";
+import { property } from "../support/property.js";
+import { tssh } from "../support/run.js";
+import { NAMES, NSS_WRAPPER, livingIn, randomConfig, setUp } from "./support.js";
+
+async function edit(site, ...words) {
+  const { code, stderr } = await site.tssh(...words);
+  assert.equal(code, 0, stderr);
+}
+
+async function stockHas(site, host, ...expected) {
+  const lines = await site.stock(host);
+  assert.deepEqual(
+    expected.filter((line) => !lines.includes(line)),
+    [],
+  );
+}
+
+test("a new block goes ahead of the wildcards and their comments, in the file's own indent", async () => {
+  const [head, tail] = [
+    "Compression yes\n\nHost old\n\tUser x#y\n\t#!! OtpCommand otp\n",
+    "# Defaults\nHost *\n\tUser me\n\tPort 1\n",
+  ];
+  const site = setUp(head + tail);
+  const added = await site.tssh("--add-host", "new", "bob@h.example", "-p", "2200");
+  assert.deepEqual(added, { code: 0, stdout: "Added new at DIR/config:6\n", stderr: "" });
+  assert.equal(site.read(), `${head}Host new\n\tHostName h.example\n\tUser bob\n\tPort 2200\n\n${tail}`);
+  await stockHas(site, "new", "user bob", "port 2200", "hostname h.example", "compression yes");
+});
+
+test("stock ssh reads every value back as it was given", async () => {
+  const site = setUp("");
+  const options = [
+    "SetEnv A='b c' D=e",
+    "ProxyUseFdpass=no",
+    'IdentityAgent "/a b"',
+    "PasswordCommand=pass x # y",
+    'LocalCommand echo \\\\ "#"',
+  ];
+  const keys = ["-i", `my "key's\\ #1`, "-i", "~/k"];
+  await edit(
+    site,
+    "--add-host",
+    "n",
+    "DOM\\bob#1@fe80::1%lo",
+    ...keys,
+    "-J",
+    "a,b@c:2",
+    ...options.flatMap((each) => ["-o", each]),
+  );
+  await stockHas(
+    site,
+    "n",
+    "user DOM\\bob#1",
+    "hostname fe80::1%lo",
+    `identityfile DIR/my "key's\\ #1`,
+    "identityfile ~/k",
+  );
+  await stockHas(site, "n", "proxyjump a,b@c:2", "setenv A=b c", "identityagent /a b", 'localcommand echo \\\\ "#"');
+  assert.match(site.read(), /^ +#!! PasswordCommand pass x # y$/m);
+});
+
+test("global lines and Includes that would win stay global, and the block still takes effect", async () => {
+  for (const config of ["# Title\nUser me\nPort 1\nHost a\n", "Compression yes\nInclude DIR/x\n"]) {
+    const site = setUp({ config, x: "Host *\n  User me\n" });
+    const before = await site.stock("a");
+    for (const name of ["one", "two"]) await edit(site, "--add-host", name, `${name}@h`);
+    for (const name of ["one", "two"]) await stockHas(site, name, `user ${name}`);
+    assert.deepEqual(await site.stock("a"), before);
+    for (const name of ["one", "two"]) await edit(site, "--remove-host", name);
+    assert.equal(site.read(), config);
+  }
+});
+
+test("encoding, line ends and stray bytes stay, and removing undoes adding", async () => {
+  const text = "# caf\xe9\nHost a\n  User u  \n\nHost *\n  Port 1";
+  const forms = [
+    (each) => Buffer.from(each, "latin1"),
+    (each) => Buffer.from(`\ufeff${each.replaceAll("\n", "\r\n")}`),
+    (each) => Buffer.from(each.replaceAll("\n", "\r")),
+    (each) => Buffer.from(`\ufeff${each}`, "utf16le"),
+  ];
+  for (const form of forms) {
+    const site = setUp({ config: form(text) });
+    await edit(site, "--add-host", "n", "h");
+    assert.deepEqual(readFileSync(site.config), form(text.replace("Host *", "Host n\n  HostName h\n\nHost *")));
+    await edit(site, "--remove-host", "n");
+    assert.deepEqual(readFileSync(site.config), form(text));
+  }
+});
+
+test("a last line with no line end is given one", async () => {
+  const site = setUp("Host a\n  Port 1");
+  await edit(site, "--add-host", "n", "ssh://u@h:2");
+  assert.equal(site.read(), "Host a\n  Port 1\n\nHost n\n  HostName h\n  User u\n  Port 2\n");
+});
+
+test("the write replaces the file behind a link, keeps its mode and leaves nothing else", async () => {
+  const site = setUp({ "real/file": "Host a\n" });
+  chmodSync(site.path("real/file"), 0o640);
+  symlinkSync("real/file", site.config);
+  const before = statSync(site.config);
+  await edit(site, "--add-host", "n", "h");
+  const after = statSync(site.config);
+  assert.deepEqual(
+    [lstatSync(site.config).isSymbolicLink(), after.mode, after.ino === before.ino],
+    [true, before.mode, false],
+  );
+  assert.deepEqual(readdirSync(site.path("real")), ["file"]);
+});
+
+test("a first host makes ~/.ssh/config, for the user alone", needs(NSS_WRAPPER), async () => {
+  const site = setUp({});
+  assert.equal((await tssh(["--add-host", "n", "h"], { env: livingIn(site.dir) })).code, 0);
+  assert.equal(site.read(".ssh/config"), "Host n\n    HostName h\n");
+  assert.deepEqual(
+    [".ssh", ".ssh/config"].map((name) => statSync(site.path(name)).mode & 0o777),
+    [0o700, 0o600],
+  );
+});
+
+test("edits made at once lose nothing, even after one that died", async () => {
+  const site = setUp({ config: "Host gone\n", ".config.tssh-draft": "" });
+  utimesSync(site.path(".config.tssh-draft"), 0, 0);
+  const names = Array.from({ length: 8 }, (_, at) => `n${at}`);
+  const twins = ["x", "y"].map((host) => site.tssh("--add-host", "twin", host));
+  await Promise.all([edit(site, "--remove-host", "gone"), ...names.map((name) => edit(site, "--add-host", name, "h"))]);
+  assert.deepEqual((await Promise.all(twins)).map(({ code }) => code).sort(), [0, 255]);
+  assert.deepEqual((await site.tssh("--list-hosts")).stdout.trim().split("\n").sort(), [...names, "twin"]);
+});
+
+test("what cannot be written safely is refused, and the file stays as it was", async () => {
+  const config = "Include DIR/x\nHost a b\n  Port 1\nHost c\n  Port 2\n\nInclude DIR/x\n";
+  const site = setUp({ config, x: "Host inner\n" });
+  const cases = [
+    [/already exists, at DIR\/config:2/, "--add-host", "b", "h"],
+    [/already exists, at DIR\/x:1/, "--add-host", "inner", "h"],
+    [/newline/, "--add-host", "n\nHost *", "h"],
+    [/newline/, "--add-host", "n", "u\r@h"],
+    [/newline/, "--add-host", "n", "ssh://u%0aPort%201@h"],
+    [/newline/, "--add-host", "n", "h", "-o", "ProxyCommand x\nHost *"],
+    [/newline/, "--add-host", "n", "h", "-i", "k\nPort 1"],
+    [/cannot be a host's name/, "--add-host", "n*", "h"],
+    [/invalid characters/, "--add-host", "n", "h;x"],
+    [/port with -p/, "--add-host", "n", "h:22"],
+    [/Bad configuration option/, "--add-host", "n", "h", "-o", "Prot=1"],
+    [/unknown key %z/, "--add-host", "n", "h", "-o", "ControlPath=%z"],
+    [/cannot both apply/, "--add-host", "n", "u@h", "-l", "v"],
+    [/does not take -A/, "--add-host", "n", "h", "-A"],
+    [/no Host n /, "--remove-host", "n"],
+    [/is a pattern/, "--remove-host", "*"],
+    [/line 7: .*looks global/, "--remove-host", "c"],
+  ];
+  for (const [message, ...words] of cases) {
+    const { code, stderr } = await site.tssh(...words);
+    assert.match(stderr, message);
+    assert.deepEqual([code, site.read(), readdirSync(site.dir)], [255, config, ["config", "x"]]);
+  }
+});
+
+test("removing takes the name's blocks and its place on shared lines, in included files too", async () => {
+  const config =
+    'Include DIR/x\n# About a\nHost a\n  Port 1\n  # old\n\n# About b\nHost=b  "a"\tc # a\n  Port 2\nHost a ab\nHost a !b\nUser u\n';
+  const site = setUp({ config, x: "Host a\n  #!! OtpCommand x\nHost d\n" });
+  await edit(site, "--remove-host", "a");
+  assert.equal(site.read(), "Include DIR/x\n# About a\n# About b\nHost=b\tc # a\n  Port 2\nHost ab\n");
+  assert.equal(site.read("x"), "Host d\n");
+});
+
+const site = setUp("");
+property(
+  "a new host takes effect, changes no other, and can be removed without a trace",
+  async (random) => {
+    const text = randomConfig(random);
+    writeFileSync(site.config, text);
+    const read = (destination) => resolve({ destination, configFile: site.config }, { env: {}, log: silentLogger() });
+    const others = () => Promise.all(NAMES.map(async (name) => formatConfig(await read(name))));
+    const before = await others();
+    const user = `u${random.text([..." \\#=x"], 4)}x`;
+    await addHost(newHost("aa", [settingOfWord("user", user, {}), settingOfWord("port", "9", {})]), site.config, {});
+    const { values } = await read("aa");
+    assert.deepEqual([values.user, values.port, await others()], [user, 9, before]);
+    await removeHost("aa", site.config, {});
+    assert.equal(site.read(), text);
+  },
+  { runs: 150 },
+);
