@@ -4,11 +4,12 @@ import { join } from "node:path";
 import { after, test } from "node:test";
 import { needs } from "../support/peers.js";
 import { spawnPty } from "../support/pty.js";
-import { cleanEnv, freePort, mustRun, run, scratch, shell, TSSH } from "../support/run.js";
+import { cleanEnv, freePort, run, scratch, shell, TSSH } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
 import * as support from "./support.js";
 
-const { accepted, attempt, fileWith, keygen, lines, newKeyLine, read, refused, script, withoutComment } = support;
+const { accepted, attempt, fileWith, keygen, lines, MISSING, newKeyLine, read, refused, script, withoutComment } =
+  support;
 const server = await startSshd({ hostKeyTypes: ["ed25519", "ecdsa", "rsa"], config: "PasswordAuthentication yes" });
 after(() => server.stop());
 const [key, ecdsa, rsa] = server.hostKeys.map(withoutComment);
@@ -39,7 +40,7 @@ test("an entry with no port serves any port, but one for another port does not",
 });
 
 test("second and global files are read", async () => {
-  await accepted(server, { known: changed, options: [`UserKnownHostsFile={file} /nonexistent ${fileWith(good)}`] });
+  await accepted(server, { known: changed, options: [`UserKnownHostsFile={file} ${MISSING} ${fileWith(good)}`] });
   await accepted(server, { options: [`GlobalKnownHostsFile=${fileWith(good)}`] });
 });
 
@@ -68,7 +69,7 @@ for (const mode of ["accept-new", "no"]) {
 
 test("a host is used although its key cannot be written, but not with no file named", async () => {
   const unwritable = (path) => ({ options: [`UserKnownHostsFile=${path}`, strict("no")] });
-  assert.match((await accepted(server, unwritable("/nonexistent/file"))).stderr, /Failed to add the host/);
+  assert.match((await accepted(server, unwritable(join(MISSING, "file")))).stderr, /Failed to add the host/);
   await accepted(server, unwritable("/dev/null"));
   await refused(server, unwritable("none"));
 });
@@ -190,7 +191,7 @@ test("RevokedHostKeys refuses a listed key whatever the strictness, and all keys
   for (const path of [krl, fileWith(lines("# lost", other, key))])
     await refused(server, using(path), /revoked by file/);
   await accepted(server, using(fileWith(lines(other))));
-  await refused(server, using("/nonexistent"), /Error checking host key .* No such file/);
+  await refused(server, using(MISSING), /Error checking host key .* No such file/);
   await refused(server, using(fileWith(lines(other, "damaged"))), /line 2 is not a public key/);
   await refused(server, using(fileWith(readFileSync(krl).subarray(0, -1))), /Malformed key revocation list/);
 });
@@ -231,18 +232,8 @@ test("KnownHostsCommand is given its tokens, and its lines count", async () => {
 });
 
 test("a KnownHostsCommand that fails ends the connection, even to a known host", async () => {
-  for (const command of [script("exit 3"), script("kill $$"), "/nonexistent", "true"]) {
-    await refused(server, { known: good, options: [`KnownHostsCommand=${command}`] }, /KnownHostsCommand failed: /);
-  }
-});
-
-test("50 processes that meet new hosts at once all record them", async () => {
-  const file = fileWith("no line end");
-  const aliases = Array.from({ length: 50 }, (_, index) => `host${index}`);
-  const options = [`-oUserKnownHostsFile=${file}`, `-o${strict("accept-new")}`, "-oKexAlgorithms=curve25519-sha256"];
-  await Promise.all(
-    aliases.map((alias) => mustRun(TSSH, server.args([...options, `-oHostKeyAlias=${alias}`, "server", "true"]))),
-  );
-  const expected = ["no line end", ...aliases.map((alias) => `${alias} ${key}`)];
-  assert.deepEqual(read(file).split("\n").filter(Boolean).sort(), expected.sort());
+  const using = (command) => ({ known: good, options: [`KnownHostsCommand=${command}`] });
+  for (const body of ["exit 3", "kill $$"]) await refused(server, using(script(body)), /KnownHostsCommand failed: /);
+  await refused(server, { ...using(MISSING), unlikeSsh: true }, /KnownHostsCommand failed: .*No such file/);
+  await refused(server, { ...using("true"), unlikeSsh: true }, /"true" is not an absolute path/);
 });

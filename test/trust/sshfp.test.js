@@ -55,7 +55,7 @@ describe("VerifyHostKeyDNS", NAMESPACES, () => {
   test("aliases are followed, a long answer is fetched by TCP, and unknown records are passed over", async () => {
     await accepted(server, serving({ alias: "real.test" }));
     await accepted(server, serving({ truncate: true }));
-    await accepted(server, serving({ records: ["0409abcd", `0102${"00".repeat(32)}`, sha256] }));
+    await accepted(server, serving({ records: ["0409abcd", `0102${"00".repeat(32)}`, sha256] }, { unlikeSsh: true }));
   });
 
   test("an answer to another query, or about another name, is not believed", async () => {

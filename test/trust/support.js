@@ -14,6 +14,9 @@ export const withoutComment = (line) => line.trim().split(" ").slice(0, 2).join(
 export const newKey = () => publicKeyFromKeyObject(generateKeyPairSync("ed25519").publicKey);
 export const newKeyLine = () => formatPublicKey(newKey());
 
+/** A path at which there is nothing. */
+export const MISSING = join(scratch(), "missing");
+
 /** Writes a file in a new folder, and returns its path. */
 export function fileWith(content, mode = 0o644) {
   const path = join(scratch(), "file");
@@ -31,21 +34,23 @@ export async function certify(ca, path, ...options) {
 
 /**
  * Runs a command that leaves a mark, with a known_hosts of its own. `options` beat the defaults, which are strict.
- * `answers` are given to prompts in turn, through SSH_ASKPASS. `wrapper` is the words to run the client under.
+ * `answers` are given to prompts in turn, through SSH_ASKPASS; notices take none. `wrapper` is the words to run the client under.
  */
-export async function attempt(server, { known = "", options = [], answers, wrapper = [], env }, client = TSSH) {
+export async function attempt(server, setup, client = TSSH) {
+  const { known = "", options = [], flags = [], answers, wrapper = [], env } = setup;
   const dir = scratch();
   const [file, mark, prompts] = ["known_hosts", "ran", "prompts"].map((name) => join(dir, name));
   writeFileSync(file, known);
   writeFileSync(prompts, "");
   const askpass = answers && {
     SSH_ASKPASS_REQUIRE: "force",
-    SSH_ASKPASS: script(`printf '%s\\0' "$1" >>${prompts}
+    SSH_ASKPASS: script(`[ "$SSH_ASKPASS_PROMPT" != none ] || exit
+      printf '%s\\0' "$1" >>${prompts}
       sed -n "$(tr -cd '\\0' <${prompts} | wc -c)p" ${fileWith(lines(...answers))}`),
   };
   const defaults = [`UserKnownHostsFile=${file}`, "StrictHostKeyChecking=yes", "UpdateHostKeys=no"];
   const words = [...options, ...defaults].map((option) => `-o${option.replace("{file}", file)}`);
-  const [program, ...args] = [...wrapper, client, ...server.args([...words, "server", `touch ${mark}`])];
+  const [program, ...args] = [...wrapper, client, ...server.args([...flags, ...words, "server", `touch ${mark}`])];
   const result = await run(program, args, { env: { ...askpass, ...env } });
   return { ...result, ran: existsSync(mark), file, known: read(file), prompts: read(prompts).split("\0").slice(0, -1) };
 }

@@ -6,6 +6,8 @@ import { formatPublicKey, publicKeyFromKeyObject } from "../../src/keys/public-k
 import { openHostTrust } from "../../src/trust/host-trust.js";
 import { Reader } from "../../src/wire/reader.js";
 import { Writer } from "../../src/wire/writer.js";
+import { spawnPty } from "../support/pty.js";
+import { cleanEnv, TSSH, waitFor } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
 import { accepted, fileWith, lines, newKey, newKeyLine, read, withoutComment } from "./support.js";
 
@@ -54,13 +56,25 @@ test("entries that were arranged by hand, or that share a key, are left alone", 
   for (const known of arrangements) assert.equal(await knownAfter(known), known);
 });
 
-test("UpdateHostKeys=ask shows the changes and does as told", async () => {
-  const options = ["UpdateHostKeys=ask"];
-  const { known, prompts } = await accepted(server, { known: first + old, options, answers: ["yes"], unlikeSsh: true });
-  assert.equal(known, all);
-  assert.match(prompts[0], /new hostkey: ECDSA[^]*obsolete hostkey: ED25519[^]*\(yes\/no\)/);
-  assert.equal(await knownAfter(first, options, { answers: ["no"], unlikeSsh: true }), first);
-  assert.equal(await knownAfter(first, [...options, "BatchMode=yes"]), first);
+for (const [answer, expected] of [
+  ["yes", all],
+  ["no", first + old],
+]) {
+  test(`UpdateHostKeys=ask shows the changes before the shell starts, and takes "${answer}"`, async (t) => {
+    const file = fileWith(first + old);
+    const words = [`-oUserKnownHostsFile=${file}`, "-oUpdateHostKeys=ask", "server"];
+    const pty = spawnPty(t, TSSH, server.args(words), { env: cleanEnv() });
+    await pty.waitFor(/new hostkey: ECDSA[^]*obsolete hostkey: ED25519[^]*\(yes\/no\): /);
+    assert.ok(pty.has("icanon"));
+    pty.type(`${answer}\r`);
+    await waitFor(() => !pty.has("icanon"), "the session");
+    pty.type("exit 7\r");
+    assert.deepEqual([(await pty.exited).code, read(file)], [7, expected]);
+  });
+}
+
+test("UpdateHostKeys=ask does not interrupt a command", async () => {
+  assert.equal(await knownAfter(first, ["UpdateHostKeys=ask"], { answers: ["yes"] }), first);
 });
 
 // What no real sshd does is played to the trust object itself.
