@@ -1,14 +1,13 @@
 // Bundles src/ into dist/: the command, its launcher and the library.
-import { existsSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT, bundle } from "./build/bundle.js";
 import { bundledPackages, notices } from "./build/notices.js";
 
 const dist = (name) => join(ROOT, "dist", name);
 
-const library = existsSync(join(ROOT, "src/library/index.ts")) ? { index: "src/library/index.ts" } : {};
 const result = await bundle({
-  entryPoints: { tssh: "src/cli/main.ts", launch: "src/cli/launch.ts", ...library },
+  entryPoints: { tssh: "src/cli/main.ts", launch: "src/cli/launch.ts", index: "src/library/index.ts" },
   outdir: "dist",
   external: ["ssh2"],
 });

@@ -56,7 +56,8 @@ export class ClientSocket {
       const { data, descriptors } = await receiveDescriptors(this.socket);
       this.frames.push(data);
       this.descriptors.push(...descriptors);
-      if (this.descriptors.length > MAX_HELD_DESCRIPTORS) throw new SshError("ELIMIT", "it passed too many descriptors");
+      if (this.descriptors.length > MAX_HELD_DESCRIPTORS)
+        throw new SshError("ELIMIT", "it passed too many descriptors");
       return data.length > 0;
     } catch (error) {
       if (error instanceof SshError) throw error;

@@ -11,7 +11,7 @@ export function loadAddon(name: keyof typeof MODULES): unknown {
 
 /** The system loads code only from a file, so it passes through a private folder on a disk that allows that. */
 function loadEmbedded(name: string): unknown {
-  const code = Buffer.from(getRawAsset(name));
+  const code = Buffer.from(getRawAsset(name) as ArrayBuffer);
   const { TMPDIR, XDG_RUNTIME_DIR, HOME } = process.env;
   let failure: unknown;
   for (const parent of [TMPDIR, "/tmp", XDG_RUNTIME_DIR, "/dev/shm", HOME]) {

@@ -98,7 +98,10 @@ describe("programs that call ssh", needs("sshd:openssh-server"), () => {
     );
     const script = `${openssh("ssh-add")} -q ${server.identity} && sh ${openssh("ssh-copy-id")} -F config -i new.pub server`;
     const copy = () =>
-      run(openssh("ssh-agent"), ["-a", join(scratch(), "agent"), "sh", "-c", script], { cwd: dir, env: { PATH, HOME: dir } });
+      run(openssh("ssh-agent"), ["-a", join(scratch(), "agent"), "sh", "-c", script], {
+        cwd: dir,
+        env: { PATH, HOME: dir },
+      });
     const first = await copy();
     assert.match(first.stdout, /Number of key\(s\) added: 1/, first.stderr);
     assert.equal(readFileSync(join(server.home, ".ssh/authorized_keys"), "utf8"), `${key}\n`);
