@@ -61,22 +61,19 @@ export function warnOfSpoofing({ context, name, checkedAddress }: HostStore, add
   ]);
 }
 
-/** Says what a connection to a host that failed its check goes without. True if that includes forwarding. */
+/** Says what a connection to a host that failed its check goes without. True if it loses a login method or a forward. */
 export function announceRestrictions(settings: Settings, log: Logger): boolean {
-  const forwarding = {
+  const needed = {
+    "Password authentication": settings.passwordAuthentication,
+    "Keyboard-interactive authentication": settings.kbdInteractiveAuthentication,
     "Agent forwarding": settings.forwardAgent !== undefined,
     "X11 forwarding": settings.forwardX11,
     "Port forwarding": settings.forwards.length > 0,
     "Tunnel forwarding": settings.tunnel !== "no",
   };
-  const features = {
-    "Password authentication": settings.passwordAuthentication,
-    "Keyboard-interactive authentication": settings.kbdInteractiveAuthentication,
-    ...forwarding,
-    UpdateHostKeys: settings.updateHostKeys !== "no",
-  };
+  const features = { ...needed, UpdateHostKeys: settings.updateHostKeys !== "no" };
   for (const [feature, wanted] of Object.entries(features)) {
     if (wanted) log.error(`${feature} is disabled, as this host may be an impostor.`);
   }
-  return Object.values(forwarding).includes(true);
+  return Object.values(needed).includes(true);
 }

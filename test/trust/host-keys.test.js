@@ -237,3 +237,10 @@ test("a KnownHostsCommand that fails ends the connection, even to a known host",
   await refused(server, { ...using(MISSING), unlikeSsh: true }, /KnownHostsCommand failed: .*No such file/);
   await refused(server, { ...using("true"), unlikeSsh: true }, /"true" is not an absolute path/);
 });
+
+test("ExitOnForwardFailure refuses a changed key that costs only the password", async () => {
+  const options = [strict("no"), "ExitOnForwardFailure=yes"];
+  await refused(server, { known: changed, options }, /forwarding disabled due to host key check failure/);
+  const keysOnly = [...options, "PasswordAuthentication=no", "KbdInteractiveAuthentication=no"];
+  await accepted(server, { known: changed, options: keysOnly });
+});
