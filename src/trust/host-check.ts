@@ -6,7 +6,7 @@ import { randomArt } from "../keys/random-art.js";
 import type { PublicKey } from "../keys/types.js";
 import { certificateFault } from "./host-certificate.js";
 import type { HostStore } from "./host-store.js";
-import { type HostRecords, isRecordable, type KeyEntry, place, type Verdict } from "./known-hosts.js";
+import { HostRecords, isRecordable, type KeyEntry, place, type Verdict } from "./known-hosts.js";
 import { confirm, confirmFirstContact } from "./questions.js";
 import { refusal } from "./refusal.js";
 import { announceRestrictions, warnOfChangedKey, warnOfRevokedKey, warnOfSpoofing } from "./warnings.js";
@@ -31,6 +31,9 @@ export class HostCheck {
     // Entries from before ports were recorded, and most @cert-authority patterns, have the name alone.
     const portless = hostKeyAlias === undefined && port !== 22 ? store.inFiles(hostName) : undefined;
 
+    const revocation = portless && new HostRecords(hostName, named.entries).revocationOf(presented);
+    if (revocation) return this.revoked(presented, revocation);
+
     if (presented.certificate) {
       const standing = this.checkCertificate(presented, named, portless);
       if (standing) return standing;
@@ -49,8 +52,11 @@ export class HostCheck {
     if (host.status !== "new") return this.known(key, host.entry, address);
 
     const withoutPort = portless?.judge(key);
-    if (withoutPort?.status === "revoked") return this.revoked(key, withoutPort.entry);
     if (withoutPort?.status !== "known") return this.firstContact(key, address);
+    const bare =
+      store.checkedBareAddress === undefined ? undefined : store.inFiles(store.checkedBareAddress).judge(key);
+    if (bare?.status === "revoked") return this.revoked(key, bare.entry);
+    if (bare?.status === "changed") await this.addressDiffers(key, bare.entry, withoutPort);
     this.noteMatch(key, hostName, withoutPort.entry);
     return "accepted";
   }

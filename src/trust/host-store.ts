@@ -12,6 +12,8 @@ export class HostStore {
   readonly name: string;
   /** The address with its port, when CheckHostIP is on and there is something to check. */
   readonly checkedAddress: string | undefined;
+  /** The same without its port. */
+  readonly checkedBareAddress: string | undefined;
   readonly isLoopback: boolean;
   /** The address with its port, unless a proxy hides it. */
   readonly address: string | undefined;
@@ -30,6 +32,7 @@ export class HostStore {
     this.isLoopback = /^(127\.[\d.]+|::1)$/.test(peerAddress ?? "");
     const worthChecking = !this.isLoopback && peerAddress !== hostName;
     this.checkedAddress = settings.checkHostIp && worthChecking ? this.address : undefined;
+    this.checkedBareAddress = this.checkedAddress && peerAddress;
     const files = [...userKnownHostsFile, ...globalKnownHostsFile];
     this.entries = ([] as Entry[]).concat(...files.map((path) => readKnownHosts(path, context.log)));
   }

@@ -10,6 +10,7 @@ import type { Reader } from "../wire/reader.js";
 import { HostCheck, type Standing } from "./host-check.js";
 import { learnAnnouncedKeys, type ProvingSession } from "./host-key-update.js";
 import { HostStore } from "./host-store.js";
+import { HostRecords } from "./known-hosts.js";
 import { refusal } from "./refusal.js";
 import { warnOfDnsMismatch } from "./warnings.js";
 
@@ -87,7 +88,7 @@ async function decide(store: HostStore, key: PublicKey): Promise<Standing> {
     const { finding, validated } = await checkSshfp(settings.hostName, key, context);
     matchesDns = finding === "match";
     if (finding === "mismatch") warnOfDnsMismatch(store, withoutCertificate(key));
-    if (matchesDns && validated && settings.verifyHostKeyDns === "yes" && !isMarkedRevoked(store, key)) {
+    if (matchesDns && validated && settings.verifyHostKeyDns === "yes" && !(await isMarkedRevoked(store, key))) {
       return "accepted";
     }
   }
@@ -98,8 +99,9 @@ async function decide(store: HostStore, key: PublicKey): Promise<Standing> {
   return new HostCheck(store, matchesDns).run(key);
 }
 
-function isMarkedRevoked(store: HostStore, key: PublicKey): boolean {
-  return [store.name, store.settings.hostName].some((name) => store.inFiles(name).revocationOf(key));
+async function isMarkedRevoked(store: HostStore, key: PublicKey): Promise<boolean> {
+  const { entries } = await store.inFilesAndCommand({ reason: "HOSTNAME", name: store.name, key });
+  return [store.name, store.settings.hostName].some((name) => new HostRecords(name, entries).revocationOf(key));
 }
 
 async function refuseIfRevoked({ settings, context }: HostStore, path: string, key: PublicKey): Promise<void> {

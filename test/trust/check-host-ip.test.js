@@ -38,6 +38,12 @@ describe("CheckHostIP", NAMESPACES, () => {
     assert.equal((await accepted(server, checking(known, "yes", "CheckHostIP=no"))).stderr, "");
   });
 
+  test("an entry with no port is held against the address with no port", async () => {
+    const onPort = (addressKey) => checking(lines(`host.test ${key}`, `${ADDRESS} ${addressKey}`), "yes", "Port=2222");
+    await accepted(server, onPort(key));
+    await refused(server, onPort(other), /differs from the key for the IP address/);
+  });
+
   test("a key that its address contradicts is not recorded for a new name", async () => {
     await refused(server, { ...checking(lines(`${ADDRESS} ${other}`), "accept-new"), unlikeSsh: true });
   });

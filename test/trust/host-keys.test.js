@@ -244,3 +244,10 @@ test("ExitOnForwardFailure refuses a changed key that costs only the password", 
   const keysOnly = [...options, "PasswordAuthentication=no", "KbdInteractiveAuthentication=no"];
   await accepted(server, { known: changed, options: keysOnly });
 });
+
+test("a key revoked for the host's bare name is refused although it is known under its port", async () => {
+  const line = `@revoked 127.0.0.1 ${key}`;
+  await refused(server, { known: good + lines(line), unlikeSsh: true }, /was revoked/);
+  const options = [`KnownHostsCommand=${script(`echo '${line}'`)}`];
+  await refused(server, { known: good, options, unlikeSsh: true }, /was revoked/);
+});

@@ -24,7 +24,7 @@ export async function startIsolatedSshd(options) {
   const server = await startSshd({
     ...options,
     wrapper,
-    config: `ListenAddress ${ADDRESS}:22`,
+    config: `ListenAddress ${ADDRESS}:22\nListenAddress ${ADDRESS}:2222`,
     clientConfig: "HostName host.test\nPort 22",
   });
   holder.stdin.end();

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
 import { start, stop, waitFor } from "../support/run.js";
 import { NAMESPACES, startIsolatedSshd } from "./network.js";
-import { accepted, fileWith, keygen, lines, refused } from "./support.js";
+import { accepted, fileWith, keygen, lines, refused, script } from "./support.js";
 
 describe("VerifyHostKeyDNS", NAMESPACES, () => {
   const part = fileWith("");
@@ -73,6 +73,8 @@ describe("VerifyHostKeyDNS", NAMESPACES, () => {
   test("DNS does not bring back a revoked key", async () => {
     const known = lines(`@revoked * ${server.hostKeys[0]}`);
     await refused(server, serving({}, { known, unlikeSsh: true }), /was revoked/);
+    const options = [`KnownHostsCommand=${script(`echo '${known}'`)}`];
+    await refused(server, serving({}, { options, unlikeSsh: true }), /was revoked/);
     await refused(
       server,
       serving({}, { options: [`RevokedHostKeys=${server.path("host_ed25519.pub")}`] }),
