@@ -2,6 +2,7 @@ import { mkdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Context } from "../base/context.js";
 import type { Settings } from "../config/settings.js";
+import { lowerAscii } from "../config/words.js";
 import type { Question } from "./known-hosts-command.js";
 import type { Addition } from "./known-hosts-writer.js";
 import { type Entry, HostRecords, nameWithPort, readKnownHosts } from "./known-hosts.js";
@@ -27,7 +28,7 @@ export class HostStore {
     peerAddress: string | undefined,
   ) {
     const { hostKeyAlias, hostName, port, userKnownHostsFile, globalKnownHostsFile } = settings;
-    this.name = (hostKeyAlias ?? nameWithPort(hostName, port)).toLowerCase();
+    this.name = lowerAscii(hostKeyAlias ?? nameWithPort(hostName, port));
     this.address = peerAddress === undefined ? undefined : nameWithPort(peerAddress, port);
     this.isLoopback = /^(127\.[\d.]+|::1)$/.test(peerAddress ?? "");
     const worthChecking = !this.isLoopback && peerAddress !== hostName;

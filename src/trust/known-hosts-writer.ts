@@ -9,7 +9,7 @@ import { decodeText, encodeText } from "../base/text-file.js";
 import { sleep } from "../base/time.js";
 import { formatPublicKey } from "../keys/public-key.js";
 import type { PublicKey } from "../keys/types.js";
-import { type Entry, hashName, HostRecords, parseKnownHosts } from "./known-hosts.js";
+import { entriesAddedBySsh, type Entry, hashName, HostRecords, parseKnownHosts } from "./known-hosts.js";
 
 /** A draft this old was left by a process that died. */
 const ABANDONED_AFTER_MS = 10_000;
@@ -43,7 +43,7 @@ export async function addEntries(file: string, additions: readonly Addition[], h
 }
 
 function encodeAdditions(held: Buffer, additions: readonly Addition[], hashed: boolean): Buffer {
-  const { text, encoding } = decodeText(held);
+  const { text, encoding } = isMixed(held) ? { text: held.toString(), encoding: "utf8" as const } : decodeText(held);
   const lines = additions.flatMap(({ names, key }) => {
     const entries = text.includes(key.blob.toString("base64")) ? parseKnownHosts(text, "") : [];
     const lacking = names
@@ -58,6 +58,12 @@ function encodeAdditions(held: Buffer, additions: readonly Addition[], hashed: b
   const lineEnd = lineEndOf(text);
   if (text !== "" && !text.endsWith(lineEnd.slice(-1))) lines.unshift("");
   return encodeText(lines.join(lineEnd) + lineEnd, { encoding, bom: false });
+}
+
+/** UTF-16 with plain bytes after it, which more UTF-16 might not line up with. */
+function isMixed(held: Buffer): boolean {
+  const decoded = decodeText(held);
+  return decoded.encoding !== "utf8" && (held.length % 2 === 1 || entriesAddedBySsh(decoded, "").length > 0);
 }
 
 function lineEndOf(text: string): string {
@@ -108,6 +114,7 @@ function replace(target: Buffer, draft: number, unwanted: (entry: Entry) => bool
   const old = fs.openSync(target, "r+");
   try {
     const held = readFrom(old, 0);
+    if (isMixed(held)) throw new SshError("EIO", "It mixes UTF-16 with plain text, so no line was removed");
     const { text, encoding, bom } = decodeText(held);
     const doomed = new Set(parseKnownHosts(text, "").flatMap((entry) => (unwanted(entry) ? entry.line : [])));
     if (doomed.size === 0) return true;

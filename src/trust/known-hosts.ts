@@ -1,16 +1,20 @@
 // Reads known_hosts. A line is only split at first: its key is parsed, and its name hashed, when a question needs it.
 import { createHmac } from "node:crypto";
 import { textToBytes } from "../base/bytes.js";
-import { describeError, SshError } from "../base/errors.js";
+import { describeError, errorCode, SshError } from "../base/errors.js";
 import type { Logger } from "../base/logger.js";
 import { matchPatternList } from "../base/pattern.js";
-import { readTextFile, splitLines } from "../base/text-file.js";
+import { type DecodedText, encodeText, readTextFile, splitLines } from "../base/text-file.js";
+import { lowerAscii } from "../config/words.js";
 import { parsePublicKeyLine } from "../keys/public-key.js";
 import type { PublicKey } from "../keys/types.js";
 
 export const MAX_FILE_BYTES = 128 * 1024 * 1024;
 const MAX_REMEMBERED_FILES = 16;
-const ENTRY = /^[ \t]*(?:@(cert-authority|revoked)[ \t]+)?([^\s#@]\S*)[ \t]+(\S+)[ \t]+(\S+)/;
+// Whatever ssh reads as an entry must be one here, or a changed key looks new. For ssh, a NUL ends the line.
+const ENTRY = /^[ \t]*(?:@(cert-authority|revoked)[ \t]+|(?![#@]))([^ \t\0]+)[ \t]+([!-~]+)[ \t]+([!-~\f\v]+)/;
+/** Failures that say nothing of the file. One process with many connections can run out of descriptors. */
+const PASSING_FAILURES = ["EMFILE", "ENFILE", "ENOMEM", "EIO"];
 const HASHED_NAME = /^\|1\|([\w+/]{27}=)\|[\w+/]{27}=$/;
 
 export interface Entry {
@@ -40,30 +44,39 @@ export function parseKnownHosts(text: string, file: string): Entry[] {
   return entries;
 }
 
+/** ssh cannot read UTF-16, and appends to such a file in plain bytes. These are the entries that it sees there. */
+export function entriesAddedBySsh(decoded: DecodedText, file: string): Entry[] {
+  return decoded.encoding === "utf8" ? [] : parseKnownHosts(encodeText(decoded.text, decoded).toString(), file);
+}
+
 // A run over many hosts splits each file once. The text is compared, as a file's times can miss a change.
 const remembered = new Map<string, { text: string; entries: readonly Entry[] }>();
 
 /** As in ssh, a file that cannot be opened has no entries. */
 export function readKnownHosts(path: string, log: Logger): readonly Entry[] {
-  let text: string;
+  let decoded: DecodedText;
   try {
-    text = readTextFile(path, MAX_FILE_BYTES).text;
+    decoded = readTextFile(path, MAX_FILE_BYTES);
   } catch (error) {
     if (error instanceof SshError && error.code === "ELIMIT") throw error;
+    if (PASSING_FAILURES.includes(errorCode(error) ?? "")) {
+      throw new SshError("EIO", `Cannot read ${path}: ${describeError(error)}`, { cause: error });
+    }
     log.debug(`No host keys read from ${path}: ${describeError(error)}`);
     return [];
   }
+  const { text } = decoded;
   const last = remembered.get(path);
   if (last?.text === text) return last.entries;
   if (remembered.size >= MAX_REMEMBERED_FILES) remembered.clear();
-  const entries = parseKnownHosts(text, path);
+  const entries = parseKnownHosts(text, path).concat(entriesAddedBySsh(decoded, path));
   remembered.set(path, { text, entries });
   return entries;
 }
 
 /** Undefined for a damaged line. */
 export function withKey(entry: Entry): KeyEntry | undefined {
-  const key = parsePublicKeyLine(`${entry.type} ${entry.base64}`)?.key;
+  const key = parsePublicKeyLine(`${entry.type} ${entry.base64.replace(/[\f\v]/g, "")}`)?.key;
   return key && { ...entry, key };
 }
 
@@ -90,7 +103,7 @@ function namesHost(hosts: string, name: string): boolean {
     const salt = HASHED_NAME.exec(hosts)?.[1];
     return salt !== undefined && hashName(name, Buffer.from(salt, "base64")) === hosts;
   }
-  const patterns = hosts.toLowerCase();
+  const patterns = lowerAscii(hosts);
   if (!patterns.includes(name) && !/[*?]/.test(patterns)) return false;
   return matchPatternList(name, patterns.split(",")) === true;
 }
@@ -107,7 +120,7 @@ export class HostRecords {
     name: string,
     readonly entries: readonly Entry[],
   ) {
-    this.name = name.toLowerCase();
+    this.name = lowerAscii(name);
   }
 
   /** Whether an entry is for this name. */

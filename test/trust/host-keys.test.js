@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
-import { readFileSync, statSync, symlinkSync } from "node:fs";
+import { readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { needs } from "../support/peers.js";
+import { needs, SSH } from "../support/peers.js";
 import { spawnPty } from "../support/pty.js";
 import { cleanEnv, freePort, run, scratch, shell, TSSH } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
@@ -250,4 +250,54 @@ test("a key revoked for the host's bare name is refused although it is known und
   await refused(server, { known: good + lines(line), unlikeSsh: true }, /was revoked/);
   const options = [`KnownHostsCommand=${script(`echo '${line}'`)}`];
   await refused(server, { known: good, options, unlikeSsh: true }, /was revoked/);
+});
+
+test("a line that ssh reads is not skipped as damaged", async () => {
+  const split = `${key.slice(0, 20)}\f${key.slice(20)}`;
+  for (const line of [`* ${key}\0\0`, `* ${split}`, `a\u00a0b,* ${key}`, `#a,* ${key}`]) {
+    await refused(server, { known: good + lines(`@revoked ${line}`) }, /was revoked/);
+  }
+});
+
+test("a hashed name keeps the case of letters beyond ASCII, as in ssh", async () => {
+  const options = ["HostKeyAlias=HÖST", "HashKnownHosts=yes", strict("accept-new")];
+  const { known } = await attempt(server, { options }, SSH);
+  await refused(server, { known: known.replace(key, other), options }, /has changed/);
+});
+
+test("lines that ssh appended to a UTF-16 file count, and so do those added after them", async () => {
+  const connect = (file, alias, ...options) =>
+    attempt(server, { options: [`UserKnownHostsFile=${file}`, `HostKeyAlias=${alias}`, ...options] });
+  for (const alias of ["odd", "even"]) {
+    const held = Buffer.concat([Buffer.from(`\ufeffwide ${key}`, "utf16le"), Buffer.from(`\n${alias} ${other}\n`)]);
+    const file = fileWith(held);
+    assert.match((await connect(file, alias, strict("accept-new"))).stderr, /has changed/);
+    await connect(file, "new", strict("accept-new"));
+    assert.deepEqual(readFileSync(file), Buffer.concat([held, Buffer.from(`new ${key}\n`)]));
+    for (const known of ["wide", "new"]) assert.ok((await connect(file, known)).ran);
+  }
+});
+
+test("no line is removed from a file that mixes UTF-16 with plain text", async () => {
+  const wide = Buffer.from(`\ufeff${good}${name} ${other} comment`, "utf16le");
+  const held = Buffer.concat([wide, Buffer.from(`\nelsewhere ${newKeyLine()}\n`)]);
+  const { ran, file, stderr } = await attempt(server, { known: held, options: ["UpdateHostKeys=yes"] });
+  assert.ok(ran);
+  assert.match(stderr, /mixes UTF-16/);
+  assert.deepEqual(readFileSync(file).subarray(0, held.length), held);
+});
+
+test("a lack of descriptors does not make a changed key look new", async () => {
+  // The library's connections share one process, so the limit can strike between dialling and reading.
+  const preload = join(scratch(), "exhausted.cjs");
+  writeFileSync(
+    preload,
+    `const fs = require("node:fs"), { openSync } = fs;
+    fs.openSync = (path, ...rest) => {
+      if (String(path).endsWith("/known_hosts")) throw Object.assign(new Error("EMFILE"), { code: "EMFILE" });
+      return openSync(path, ...rest);
+    };`,
+  );
+  const setup = { known: changed, options: [strict("accept-new")], env: { NODE_OPTIONS: `--require ${preload}` } };
+  await refused(server, { ...setup, unlikeSsh: true }, /Cannot read .*known_hosts/);
 });
