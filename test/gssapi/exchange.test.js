@@ -51,6 +51,15 @@ describe("key exchange by Kerberos", NEEDS_KERBEROS, () => {
     assert.equal(readFileSync(older.knownHosts, "utf8"), "");
   });
 
+  test("the server may start a rekey", async (t) => {
+    const eager = await realm.startSshd({ config: "RekeyLimit 100k" });
+    t.after(eager.stop);
+    const command = "head -c 300000 /dev/zero";
+    const { code, stdout, stderr } = await eager.tssh([...BY_TICKET, ...UNKNOWN_HOST, "server", command], { env });
+    assert.deepEqual([code, stdout.length], [0, 300_000], stderr);
+    assert.ok(exchangesIn(stderr).length > 1);
+  });
+
   test("a master in the background and a forwarded agent work over it", async (t) => {
     const agent = start(openssh("ssh-agent"), ["-D", "-a", server.path("agent")]);
     t.after(() => stop(agent));

@@ -55,13 +55,15 @@ export class KeyExchange {
     if (first && options.settings.gssapiKeyExchange) {
       this.gss = await (await import("./gss.js")).GssExchange.open(options, () => host.rekey());
     }
+    // Before any wait: the server's proposal may be what has started this exchange, and is handed over at once.
+    const proposed = host.receive(MSG.KEXINIT);
     const ours = this.propose(serverVersion, this.gss ? await this.gss.offer() : []);
     const ourPayload = encodeProposal(first ? { ...ours, kex: [...ours.kex, ...CLIENT_MARKERS] } : ours);
     host.send(ourPayload);
     host.log.debug("SSH2_MSG_KEXINIT sent");
     if (first) this.headStart.guess(serverVersion);
 
-    const { fields } = await host.receive(MSG.KEXINIT);
+    const { fields } = await proposed;
     this.headStart.stop();
     host.log.debug("SSH2_MSG_KEXINIT received");
     const theirs = parseProposal(fields);
