@@ -12,7 +12,7 @@ const HELD_OVERHEAD_BYTES = 256;
 export class Outbox {
   /** Set from our SSH_MSG_KEXINIT to the end of the exchange. */
   holding = true;
-  private held: Buffer[] = [];
+  private readonly held: Buffer[] = [];
   private heldBytes = 0;
 
   /** `onSent` may start an exchange, and so set `holding`. */
@@ -48,10 +48,15 @@ export class Outbox {
   }
 
   release(): void {
-    const { held } = this;
     this.holding = false;
-    this.held = [];
-    this.heldBytes = 0;
-    for (const payload of held) this.send(payload);
+    let sent = 0;
+    // One of these may start the next exchange. The rest then stay where they are, ahead of any that come meanwhile.
+    for (const payload of this.held) {
+      if (this.holding) break;
+      sent++;
+      this.heldBytes -= payload.length + HELD_OVERHEAD_BYTES;
+      this.send(payload);
+    }
+    this.held.splice(0, sent);
   }
 }

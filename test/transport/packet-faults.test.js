@@ -118,6 +118,34 @@ test("a rekey may change the cipher, with strict rules or without", async (t) =>
   }
 });
 
+test("packets that waited for one rekey keep their order when they set off the next", async (t) => {
+  const answered = (peer) => peer.received.filter(([type]) => type === 3).map((payload) => fieldsOf(payload).uint32());
+  const script = inSession(async (peer, session) => {
+    // A hundred replies wait, which is more than RekeyLimit allows. One more is asked for along with the new keys.
+    peer.tamper = (payload) => {
+      if (payload[0] === 20) return [payload, ...Array(100).fill(byte(200))];
+      if (payload[0] === 21) {
+        peer.tamper = (later) => [later];
+        peer.socket.cork();
+        queueMicrotask(() => (peer.send(byte(200)), peer.socket.uncork()));
+      }
+      return [payload];
+    };
+    await peer.exchangeKeys();
+    while (answered(peer).length < 101) {
+      const payload = await peer.receive();
+      if (payload[0] === 20) await peer.exchangeKeys({ theirs: payload });
+    }
+    await peer.endSession(session, 7);
+  });
+  const { code, peer } = await runCapped(t, script, { strict: false, args: ["-oRekeyLimit=1k"] });
+  assert.deepEqual(
+    answered(peer),
+    answered(peer).sort((a, b) => a - b),
+  );
+  assert.equal(code, 7);
+});
+
 test("unknown messages get UNIMPLEMENTED with their numbers, pings get pongs, and the session goes on", async (t) => {
   const answers = [];
   const { code, stderr } = await runCapped(t, async (peer) => {
