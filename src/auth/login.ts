@@ -63,7 +63,8 @@ async function logIn(login: Login, started: Map<string, LoginMethod>): Promise<s
     const offered = printableLine(methods.join(",").slice(0, 1024));
     log.debug(`Authentications that can continue: ${offered}`);
     for (let next: Verdict | undefined; next === undefined;) {
-      const row = remaining.find((each) => methods.includes(each.name));
+      // Some servers list nothing and still take a login, so ssh then tries all that it has.
+      const row = remaining.find((each) => methods.length === 0 || methods.includes(each.name));
       if (row === undefined) {
         log.debug("No more authentication methods to try.");
         throw new SshError(

@@ -112,6 +112,15 @@ test("nothing is signed unasked for an unknown server, or with a key that has a 
   }
 });
 
+test("a server that lists no methods is tried with ours, as by ssh", async (t) => {
+  const server = await serveMethods(t, "", async (peer) => {
+    while ((await nextRequest(peer)).method !== "password") peer.send(failure(""));
+    await admit(peer);
+  });
+  assertIn(await server.ssh(ECHO, askpass("secret")));
+  assertIn(await server.tssh(ECHO, askpass("secret")));
+});
+
 const FAULTS = {
   "opens a channel": [(peer) => peer.send(pack(byte(90), "session", 0, 1, 1)), /unexpected message 90/],
   "accepts the service again": [(peer) => peer.send(pack(byte(6), "ssh-userauth")), /unexpected message 6 /],
