@@ -24,6 +24,8 @@ export async function publicKeyMethod(login: Login): Promise<PublicKeyMethod> {
 
 class PublicKeyMethod implements LoginMethod {
   private untried: number;
+  /** The keys that were taken before the server knew the user, each with the algorithm that suited it then. */
+  private readonly early = new Map<Identity, string | undefined>();
 
   constructor(
     private readonly login: Login,
@@ -35,6 +37,7 @@ class PublicKeyMethod implements LoginMethod {
   }
 
   async attempt(): Promise<Verdict | undefined> {
+    this.reconsider();
     for (let identity = this.take(); identity; identity = this.take()) {
       const verdict = await (await this.offer(identity))?.();
       if (verdict) return verdict;
@@ -46,6 +49,7 @@ class PublicKeyMethod implements LoginMethod {
   async offerAhead(): Promise<Finish | undefined> {
     while (this.queue[0]?.key || this.queue[0]?.absent) {
       const identity = this.take();
+      if (identity?.key) this.early.set(identity, this.algorithmsFor(identity.key)[0]);
       const finish = identity && (await this.offer(identity));
       if (finish || identity === undefined) return finish;
     }
@@ -54,6 +58,17 @@ class PublicKeyMethod implements LoginMethod {
 
   restart(): void {
     this.untried = this.queue.length;
+    this.early.clear();
+  }
+
+  /** sshd may announce other algorithms once it knows the user. A key that this affects has not had its turn. */
+  private reconsider(): void {
+    for (const [identity, algorithm] of [...this.early].reverse()) {
+      if (identity.key === undefined || this.algorithmsFor(identity.key)[0] === algorithm) continue;
+      this.queue.unshift(...this.queue.splice(this.queue.indexOf(identity), 1));
+      this.untried++;
+    }
+    this.early.clear();
   }
 
   private take(): Identity | undefined {

@@ -61,6 +61,17 @@ describe("choosing keys", needs("sshd:openssh-server"), () => {
     assertIn(await server.tssh(["-i", key, ...ECHO], askpass(PASSPHRASE)));
   });
 
+  test("an RSA key signs with the hash that sshd allows this user, as with ssh", needs("openssh10"), async (t) => {
+    for (const forOthers of ["rsa-sha2-512,rsa-sha2-256", "ssh-ed25519"]) {
+      const config = `PubkeyAcceptedAlgorithms ${forOthers}\nMatch User ${USER}\nPubkeyAcceptedAlgorithms rsa-sha2-256`;
+      const picky = await startKeyServer({ config });
+      t.after(picky.stop);
+      const words = ["-i", await picky.key("rsa", ["-b", "2048"]), ...options("BatchMode=yes"), ...ECHO];
+      assertIn(await picky.ssh(words));
+      assertIn(await picky.tssh(words));
+    }
+  });
+
   test("the last try that MaxAuthTries allows still logs in, as with ssh", async () => {
     const [first, second, third, good] = await Promise.all(
       [1, 2, 3].map(() => server.strangerKey()).concat(server.key()),
