@@ -31,6 +31,14 @@ export async function admit(peer) {
 export async function serve(t, script, options) {
   const server = await startScriptedServer(async (peer) => {
     await peer.greet();
+    // NEWKEYS and the extensions leave in one write, or a busy machine could let the login start between them.
+    peer.tamper = (payload) => {
+      if (payload[0] === 21) {
+        peer.socket.cork();
+        process.nextTick(() => peer.socket.uncork());
+      }
+      return [payload];
+    };
     await peer.exchangeKeys();
     await script(peer);
   }, options);
