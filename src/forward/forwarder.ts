@@ -68,13 +68,18 @@ export class Forwarder {
     return [...((await this.ports?.restore()) ?? []), await tunnel].filter((failure) => failure !== undefined);
   }
 
+  /** Throws if nothing may be forwarded over the present link. */
+  checkAllowed(): void {
+    if (this.currentLink().restricted) throw disabled();
+  }
+
   has(forward: Forward): boolean {
     return this.ports?.has(forward) ?? false;
   }
 
   /** `port` is the one chosen for a listen port of 0. Adding a forward that is there already changes nothing. */
   async add(forward: Forward): Promise<{ port?: number }> {
-    if (this.currentLink().restricted) throw disabled();
+    this.checkAllowed();
     return (await this.loadPorts()).add(forward);
   }
 

@@ -49,7 +49,10 @@ export async function boardPassenger(
 }
 
 async function openChannel(request: PassengerRequest, { connection, forwarder }: MasterHost): Promise<Channel> {
-  if (request.type === "stdio") return openDirect(connection, destinationOf(request.target));
+  if (request.type === "stdio") {
+    forwarder.checkAllowed();
+    return openDirect(connection, destinationOf(request.target));
+  }
   const channel = await connection.openChannel("session", undefined, { description: "client-session" });
   try {
     await forwarder.prepareSession(channel, request.session);

@@ -55,6 +55,11 @@ export class ProxyService {
   private open(type: string, fields: Reader, open: IncomingOpen): void {
     const { connection, forwarder, settings } = this.host;
     const { linkIsLost } = this;
+    try {
+      if (type !== "session") forwarder.checkAllowed();
+    } catch (error) {
+      return open.reject(OPEN_FAILURE.PROHIBITED, describeError(error));
+    }
     connection.openChannel(type, fields.rest(), { description: `shared ${type}` }).then(
       (channel) => {
         if (type !== "session") return bridge(open.accept(), channel, { linkIsLost });
@@ -77,7 +82,8 @@ export class ProxyService {
   private async listen(address: Destination): Promise<boolean | Buffer> {
     let bound = address;
     try {
-      const { connection, context } = this.host;
+      const { connection, context, forwarder } = this.host;
+      forwarder.checkAllowed();
       const listener = await listenRemote(connection, address, (open) => this.offer(bound, open), context.log);
       if (!this.client.open) void listener.close();
       const chosen = "port" in address && address.port === 0 ? listener.port : undefined;
