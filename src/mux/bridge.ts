@@ -23,11 +23,11 @@ class Relay implements ChannelHandler {
   ) {}
 
   data(chunk: Buffer): void {
-    this.account(chunk, this.to.write(chunk));
+    this.account(chunk, this.opposite?.hasClosed || this.to.write(chunk));
   }
 
   extendedData(chunk: Buffer, kind: number): void {
-    this.account(chunk, this.to.writeExtended(chunk, kind));
+    this.account(chunk, this.opposite?.hasClosed || this.to.writeExtended(chunk, kind));
   }
 
   eof(): void {
@@ -40,6 +40,8 @@ class Relay implements ChannelHandler {
   }
 
   request(name: string, fields: Reader, wantReply: boolean): boolean | Promise<boolean> {
+    // It asks after the link. A suspended client would not answer, and the server would drop everyone.
+    if (name === "keepalive@openssh.com") return false;
     const rest = fields.rest();
     const passOn = (): boolean | Promise<boolean> => {
       // The sender of this one takes no more data, so what waits for its window would wait for ever.
@@ -82,6 +84,9 @@ class ClientRelay extends Relay {
   /** A client may close as soon as the output ends, and is still owed the exit status. */
   peerClosed(): void {
     this.hasClosed = true;
+    // It opens its window no more, and a far end that cannot write may never read what our close waits behind.
+    this.from.discardUnsent();
+    this.drain();
     setImmediate(() => (this.to.open ? this.to.close() : this.from.destroy()));
   }
 }

@@ -5,6 +5,8 @@ import type { FrameQueue } from "./frames.js";
 
 /** Unsent bytes beyond which the sender is asked to wait. */
 const HIGH_WATER_BYTES = 512 * 1024;
+/** Only data heeds that. A peer that leaves this much unread is dropped, or requests could pile up without end. */
+const MAX_UNSENT_BYTES = 16 * 1024 * 1024;
 /** How long a peer has to take our last packets. */
 const CLOSE_GRACE_MS = 2000;
 /** A payload up to this size is copied behind its header, which is cheaper than a second buffer to write. */
@@ -69,6 +71,7 @@ export class ProxyTransport implements PacketTransport {
     if (small) first.set(body, 5 + head.length);
     this.stream.write(first);
     if (!small) this.stream.write(body);
+    if (this.stream.writableLength > MAX_UNSENT_BYTES) this.stream.destroy();
     this.full ||= this.stream.writableNeedDrain && this.stream.writableLength > HIGH_WATER_BYTES;
     return !this.full;
   }
