@@ -11,6 +11,8 @@ const MAX_UNSENT_BYTES = 16 * 1024 * 1024;
 const CLOSE_GRACE_MS = 2000;
 /** A payload up to this size is copied behind its header, which is cheaper than a second buffer to write. */
 const SMALL_BODY_BYTES = 1024;
+/** ssh takes a shorter payload for a broken frame. Only a bare reply to a global request is, and it may be padded. */
+const SHORTEST_PAYLOAD_BYTES = 4;
 
 const EMPTY = Buffer.alloc(0);
 
@@ -52,7 +54,8 @@ export class ProxyTransport implements PacketTransport {
   }
 
   send(payload: Buffer): boolean {
-    return this.sendParts(EMPTY, payload);
+    const short = payload.length < SHORTEST_PAYLOAD_BYTES;
+    return this.sendParts(EMPTY, short ? Buffer.concat([payload], SHORTEST_PAYLOAD_BYTES) : payload);
   }
 
   sendParts(head: Buffer, body: Buffer): boolean {

@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { chmodSync, existsSync, readFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { after, test } from "node:test";
+import { ask, echo } from "../forward/support.js";
 import { needs } from "../support/peers.js";
-import { TSSH, mustRun, run, stop, waitFor } from "../support/run.js";
+import { TSSH, freePort, mustRun, run, stop, waitFor } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
 import {
   PROGRAMS,
@@ -162,6 +163,18 @@ test("a stock master under ControlMaster ask is asked about tssh's session too",
   const { code, stderr } = await server.tssh(words);
   assert.equal(code, 255);
   assert.match(stderr, /Master refused session request: Permission denied/);
+});
+
+test("stock ssh in proxy mode hears the answer to -R, and serves the forward itself", async (t) => {
+  const { args } = await startMaster(t, server, TSSH);
+  const [port, target] = [await freePort(), await echo(t)];
+  const words = args(["-Oproxy", "-R", `${port}:127.0.0.1:${target}`, "server", "echo ready; cat"]);
+  const client = during(t, PROGRAMS.ssh, words);
+  await waitFor(() => client.output.stdout || client.output.stderr);
+  assert.deepEqual([client.output.stderr, await ask(port, "hi")], ["", "hi"]);
+  const second = await run(PROGRAMS.ssh, words);
+  assert.equal(second.code, 0);
+  assert.match(second.stderr, /remote port forwarding failed/);
 });
 
 test("a ControlPath that cannot be bound gives the cause", async () => {
