@@ -62,6 +62,8 @@ export async function runSession(
     opening,
     Promise.resolve().then(() => requestFor(settings, env, withPty)),
   ]);
+  // The host lists its keys before it opens a channel. The question about them needs the terminal to itself.
+  if (settings.updateHostKeys === "ask") await link.hostKeysLearnt?.();
   await hooks.prepare?.(channel);
   if (request.command !== undefined)
     log.debug(`Sending ${request.subsystem ? "subsystem" : "command"}: ${request.command}`);

@@ -57,7 +57,7 @@ export async function secureLink(
     await connection.close();
     await freed;
   };
-  return { connection, settings, secure, restricted: trust.restricted, close };
+  return { connection, settings, secure, restricted: trust.restricted, hostKeysLearnt, close };
 }
 
 /** UpdateHostKeys. The result waits for an update that is under way. */
