@@ -31,7 +31,8 @@ async function reach(
 async function throughMaster(settings: Settings, context: Context): Promise<Link | undefined> {
   const { controlPath, controlMaster } = settings;
   if (controlPath === undefined || controlMaster === "yes" || controlMaster === "ask") return undefined;
-  const { openControl } = await import("../mux/client.js");
+  const { limitsReverseSocks, openControl } = await import("../mux/client.js");
+  if (limitsReverseSocks(settings)) return undefined;
   const control = await openControl(controlPath, context, { timeout: settings.connectTimeout });
   if (control === undefined) return undefined;
   try {

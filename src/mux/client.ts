@@ -7,7 +7,7 @@ import type { Context } from "../base/context.js";
 import { AbortError, SshError, describeError, errorCode } from "../base/errors.js";
 import { printableLine } from "../base/printable.js";
 import { startTimer } from "../base/time.js";
-import type { Forward } from "../config/settings.js";
+import type { Forward, Settings } from "../config/settings.js";
 import type { PacketTransport } from "../transport/packet-transport.js";
 import { asSocketPath, checkOwner, checkPathLength } from "./control-path.js";
 import { FrameQueue, MAX_FRAME_BYTES, frame } from "./frames.js";
@@ -247,4 +247,9 @@ export function removeSocket(path: string): boolean {
   } catch (error) {
     return errorCode(error) === "ENOENT";
   }
+}
+
+/** Such a forward is not for a master to hold: the protocol has no field for the limit, so it would be lost. */
+export function limitsReverseSocks({ forwards, permitRemoteOpen }: Settings): boolean {
+  return permitRemoteOpen !== undefined && forwards.some(({ side, target }) => side === "remote" && !target);
 }

@@ -242,6 +242,7 @@ export class EncryptedTransport implements SecureTransport {
   }
 
   private isForReceiver(type: number): boolean {
+    if (type > MSG.REQUEST_FAILURE && type < MSG.CHANNEL_OPEN) return false; // Unassigned.
     if (this.stage === "logged in") return type >= MSG.GLOBAL_REQUEST && type <= MSG.CHANNEL_FAILURE;
     return type === MSG.SERVICE_ACCEPT || (type >= MSG.USERAUTH_REQUEST && type <= MSG.CHANNEL_FAILURE);
   }

@@ -12,7 +12,7 @@ export class Extensions {
 
   constructor(private readonly log: Logger) {}
 
-  /** A later message overrides the values that it names, as in ssh, and leaves the others. */
+  /** A later message overrides the values that it names, and leaves the others. */
   learn(fields: Reader): void {
     this.log.debug("SSH2_MSG_EXT_INFO received");
     const count = fields.uint32();

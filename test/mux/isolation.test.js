@@ -11,7 +11,7 @@ import { SSH } from "../support/peers.js";
 import { TSSH, mustRun, run, waitFor } from "../support/run.js";
 import { byte, pack, startScriptedServer } from "../support/scripted-server.js";
 import { makeKey, startSshd } from "../support/sshd.js";
-import { during, shows, startMaster } from "./support.js";
+import { during, logins, shows, startMaster } from "./support.js";
 
 const server = await startSshd();
 after(() => server.stop());
@@ -92,4 +92,15 @@ test("a master whose host's key has changed forwards nothing for its clients", a
   t.after(() => connection.close());
   assert.equal(await connection.request("tcpip-forward", pack("localhost", 0)), undefined);
   assert.equal(await mustRun(TSSH, args(["server", "echo ran"])), "ran\n");
+});
+
+test("a client's PermitRemoteOpen is never lost by handing its forward to a master", async (t) => {
+  const master = await startMaster(t, server, TSSH);
+  const limited = ["-S", master.path, "-oPermitRemoteOpen=none", "-R", "0"];
+  const asked = await run(TSSH, server.args([...limited, "-O", "forward", "server"]));
+  assert.deepEqual([asked.code, asked.stdout], [255, ""]);
+  assert.match(asked.stderr, /cannot apply a client's PermitRemoteOpen/);
+  const before = logins(server);
+  assert.equal(await mustRun(TSSH, server.args([...limited, "server", "echo ran"])), "ran\n");
+  assert.equal(logins(server), before + 1);
 });

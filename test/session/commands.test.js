@@ -151,6 +151,12 @@ onEachRoute(
       assert.equal((await route.tssh(talking)).code, 0);
     });
 
+    test("--idle-timeout is refused where there is no session to watch", async () => {
+      const { code, stderr } = await route.start(["--idle-timeout", "1", "-N", "server"]).result;
+      assert.equal(code, 255);
+      assert.match(stderr, /set ChannelTimeout/);
+    });
+
     test("--idle-timeout spares a transfer whose reader is slow, but not one whose reader has stopped", async () => {
       const slow = "for i in $(seq 12); do head -c 32768; sleep 0.5; done; cat";
       const { stdout } = await route.shell(

@@ -4,6 +4,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
+import { gone, traceable } from "../mux/support.js";
 import { needs } from "../support/peers.js";
 import { Pty, spawnPty } from "../support/pty.js";
 import { TSSH, accepts, cleanEnv, freePort, waitFor } from "../support/run.js";
@@ -175,7 +176,10 @@ onEachRoute((route) => {
 
   test("~& gives the terminal back, and an open forward lives on", async (t) => {
     const port = await freePort();
-    const pty = await echoing(t, route.shared ? [] : ["-L", `${port}:127.0.0.1:${route.server.port}`]);
+    const background = traceable(t);
+    const flags = route.shared ? [] : [...background.flags, "-L", `${port}:127.0.0.1:${route.server.port}`];
+    const pty = route.pty(t, ["-t", ...flags, "server", "echo ready; exec cat"]);
+    await pty.waitFor("ready");
     if (route.shared) {
       pty.type("~&");
       return void (await pty.waitFor("~& escape not available"));
@@ -188,6 +192,8 @@ onEachRoute((route) => {
     assert.ok(pty.has("icanon"));
     socket.write("SSH-2.0-test\r\n");
     assert.match(String(await once(socket, "data")), /curve25519/);
+    socket.destroy();
+    await gone(await background.pid());
   });
 
   test("~C adds and cancels a forward, and runs a local command", async (t) => {

@@ -154,7 +154,7 @@ test("unknown messages get UNIMPLEMENTED with their numbers, pings get pongs, an
     peer.send(byte(15));
     await peer.acceptLogin();
     const session = await peer.acceptSession();
-    for (const type of [52, 70, 120, 255]) peer.send(byte(type));
+    for (const type of [52, 70, 85, 255]) peer.send(byte(type));
     peer.send(pack(byte(192), "echo"));
     answers.push(fieldsOf(await peer.receive(193)).text());
     answers.push(...peer.received.filter(([type]) => type === 3).map((payload) => fieldsOf(payload).uint32()));

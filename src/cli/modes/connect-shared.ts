@@ -32,7 +32,7 @@ export async function runShared(run: Run): Promise<number | "no master" | "refus
   let begun = false;
   try {
     context.log.debug(`Using the master at ${controlPath}`);
-    if (!(await addForwards(master, settings.forwards, context.log))) {
+    if (!(await addForwards(master, settings, context.log))) {
       throw new SshError("EMUX", "master forward request failed");
     }
     if (insists) await runLocalCommandIfAny(run);

@@ -1,4 +1,5 @@
 // The ordinary run: a session, a tunnel or -W, through a master if there is one and on a new connection if not.
+import { SshError } from "../../base/errors.js";
 import type { Settings } from "../../config/settings.js";
 import type { Role, Run } from "../run.js";
 import { wantsPty } from "../run-session.js";
@@ -9,6 +10,9 @@ export async function runConnect(given: Run): Promise<number> {
   const { invocation, parent } = given;
   const run = invocation.long.reconnect ? (await import("./connect-again.js")).prepareToReconnect(given) : given;
   const { settings } = run;
+  if (invocation.long.idleTimeout && isTunnelOnly(run)) {
+    throw new SshError("EUSAGE", "--idle-timeout watches a session, and -N has none. For forwards, set ChannelTimeout");
+  }
   if (parent?.role === "master" || parent?.role === "hop" || parent?.role === "escape") return runDirect(run);
   if (settings.forkAfterAuthentication && parent === undefined) return runInChild("fork", run);
 

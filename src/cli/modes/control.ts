@@ -3,7 +3,7 @@ import type { Context } from "../../base/context.js";
 import { SshError, errorCode, toError } from "../../base/errors.js";
 import type { Logger } from "../../base/logger.js";
 import type { Forward, Settings } from "../../config/settings.js";
-import { ControlClient, openFailure } from "../../mux/client.js";
+import { ControlClient, limitsReverseSocks, openFailure } from "../../mux/client.js";
 import type { Run } from "../run.js";
 import { writeNow } from "../terminal.js";
 
@@ -35,7 +35,7 @@ export async function runControl({ invocation, settings, context }: Run): Promis
         if (log.level !== "QUIET") tell("Exit request sent.");
         break;
       case "forward": {
-        const added = await addForwards(master, settings.forwards, log, (port) => writeNow(1, `${port}\n`));
+        const added = await addForwards(master, settings, log, (port) => writeNow(1, `${port}\n`));
         if (!added) throw new SshError("EFORWARD", "master forward request failed");
         break;
       }
@@ -54,11 +54,12 @@ export async function runControl({ invocation, settings, context }: Run): Promis
 /** Asks the master for each forward, and logs those that it refuses. True if it refused none. */
 export function addForwards(
   master: ControlClient,
-  forwards: readonly Forward[],
+  settings: Settings,
   log: Logger,
   onAllocated?: (port: number) => void,
 ): Promise<boolean> {
-  return forEachForward(forwards, log, async (forward) => {
+  if (limitsReverseSocks(settings)) throw new SshError("EMUX", "a master cannot apply a client's PermitRemoteOpen");
+  return forEachForward(settings.forwards, log, async (forward) => {
     const { port } = await master.addForward(forward);
     if (port === undefined) return;
     log.verbose(`Allocated port ${port} for remote forward`);
