@@ -27,8 +27,8 @@ const reached = new Set([entry]);
 for (const path of reached) {
   const { diagnostics } = program.emit(program.getSourceFile(path), (_name, text) => {
     write(join(outDir, relative(join(ROOT, "src"), path)).replace(/\.ts$/, ".d.ts"), text);
-    for (const { fileName } of ts.preProcessFile(text).importedFiles) {
-      if (fileName.startsWith(".")) reached.add(join(dirname(path), fileName).replace(/\.js$/, ".ts"));
+    for (const [, name] of text.matchAll(/(?:from |import\()"(\.[^"]*)\.js"/g)) {
+      reached.add(join(dirname(path), `${name}.ts`));
     }
   });
   if (diagnostics.length > 0) throw new Error(ts.formatDiagnostics(diagnostics, ts.createCompilerHost(options)));

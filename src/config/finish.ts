@@ -113,6 +113,9 @@ export function finishValues(gathered: Gathered, subject: Subject, env: Context[
   }) as Values;
   values.hostName = subject.hostName;
   values.user = scope.tokens.r;
+  if (gathered.given("securityKeyProvider") === undefined && env.SSH_SK_PROVIDER) {
+    values.securityKeyProvider = "$SSH_SK_PROVIDER";
+  }
   reconcile(values, gathered, subject);
   check(values, subject);
   return { subject, values, scope };

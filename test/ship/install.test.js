@@ -82,7 +82,9 @@ describe("the installed package", needs("sshd:openssh-server", "git"), () => {
 
 test("the manual page passes mandoc's checks, and names every long option", needs("mandoc"), async () => {
   const page = join(ROOT, "man/tssh.1");
-  assert.deepEqual(await run("mandoc", ["-Tlint", page]), { code: 0, signal: null, stdout: "", stderr: "" });
+  // Its stderr is about the state of this machine's index of manuals.
+  const { code, stdout } = await run("mandoc", ["-Tlint", page]);
+  assert.deepEqual({ code, stdout }, { code: 0, stdout: "" });
   const text = (await mustRun("mandoc", ["-Tascii", "-Owidth=500", page])).replace(/.\x08/g, "");
   const options = (await mustRun(join(ROOT, "bin/tssh.cjs"), ["--help"])).match(/--[a-z][a-z-]+/g);
   assert.deepEqual(

@@ -59,7 +59,7 @@ Match host *.office !exec "touch DIR/ran"
     ProxyJump gate.office
 Match exec "test -f DIR/token"
     IdentityFile DIR/token
-    IdentityAgent \${NOT_SET}/agent
+    CertificateFile \${NOT_SET}/certificate
 
 Host *
     User me
@@ -167,7 +167,7 @@ test("obsolete and risky options are named", async () => {
       "StrictHostKeyChecking no",
       "UserKnownHostsFile /dev/null",
     ],
-    ...["ForwardAgent yes", "Ciphers +*-cbc", "HostKeyAlgorithms +ssh-rsa", "ControlPath /x", "PasswordCommand x"],
+    ...["ForwardAgent yes", "Ciphers +aes128-cbc", "HostKeyAlgorithms +ssh-rsa", "ControlPath /x", "PasswordCommand x"],
   ];
   await finds(
     setUp(lines.join("\n")),

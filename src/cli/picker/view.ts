@@ -76,8 +76,9 @@ export class View {
       const row = matches[this.top + offset];
       if (row === undefined) return offset === 0 ? paint.dim(clip("  No host matches.", width)) : "";
       const cells = widths.flatMap((room, at) => (room > 0 ? this.marked(row.fields[at] ?? "", room, words) : []));
-      if (this.top + offset === current) return paint.bold.inverse(`> ${cells.join(GAP)}`);
-      return `  ${cells.join(GAP)}`;
+      const isCurrent = this.top + offset === current;
+      const line = (isCurrent ? "> " : "  ").slice(0, width) + cells.join(GAP);
+      return isCurrent ? paint.bold.inverse(line) : line;
     });
   }
 

@@ -41,7 +41,7 @@ export function* badExpansions(outline: Outline, env: Context["env"]): Generator
     let message: string | undefined;
     if (line.kind === "match") {
       const commands = line.criteria.filter(({ name }) => name === "exec");
-      message = failureOf(() => commands.forEach(({ argument }) => expandTokens(argument, tokens, env)));
+      message = failureOf(() => commands.forEach(({ argument }) => expandTokens(argument, tokens)));
     } else if (line.kind === "option") message = expansionFault(line, isAboutThisMachine(block) ? undefined : env);
     if (message !== undefined) yield { origin: line.origin, kind: "error", message };
   }
