@@ -1,6 +1,6 @@
 // What the benchmark runs against: sshd 10, a relay with a 50 ms round trip, test data, and the clients.
 import { randomBytes } from "node:crypto";
-import { appendFileSync, copyFileSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { appendFileSync, copyFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { SSH, which } from "../../test/support/peers.js";
 import { ROOT, TSSH, freePort, mustRun, start, stop, waitFor } from "../../test/support/run.js";
@@ -54,7 +54,8 @@ export async function startRig() {
 async function dropbear(server, portOf) {
   const home = server.path("dropbear");
   mkdirSync(join(home, ".ssh"), { recursive: true });
-  writeFileSync(join(home, ".ssh/known_hosts"), readFileSync(server.knownHosts, "utf8").replace(/^\S+/gm, "127.0.0.1"));
+  // It knows a host without its port, and takes a comment for part of the key.
+  writeFileSync(join(home, ".ssh/known_hosts"), `127.0.0.1 ${server.hostKeys[0].split(" ", 2).join(" ")}\n`);
   copyFileSync(server.identity, join(home, "id"));
   await mustRun(which("dropbearconvert"), ["openssh", "dropbear", join(home, "id"), join(home, "key")]);
   return {
