@@ -43,12 +43,19 @@ export class Keyring implements KeyAccess {
     }
     const fromAgent = [...named, ...unnamed];
     const others = this.settings.pkcs11Provider === undefined ? rest : await this.withTokenKeys(rest, fromAgent);
-    const all = [...fromAgent, ...others];
+    const all = this.namedCertificatesFirst([...fromAgent, ...others]);
     return all.map((identity) => withPrivateHalf(identity, all)).filter((identity) => this.isAllowed(identity));
   }
 
   close(): void {
     this.agent?.close();
+  }
+
+  private namedCertificatesFirst(identities: Identity[]): Identity[] {
+    const paths = this.settings.certificateFile.map(({ path }) => path);
+    const rank = ({ key, name }: Identity): number =>
+      key?.certificate && paths.includes(name) ? paths.indexOf(name) : paths.length;
+    return identities.sort((one, other) => rank(one) - rank(other));
   }
 
   private async withTokenKeys(files: Identity[], fromAgent: Identity[]): Promise<Identity[]> {

@@ -114,7 +114,12 @@ describe("choosing keys", needs("sshd:openssh-server"), () => {
       const agent = await startAgent(t);
       const [file, both, held] = [await certified(), await server.strangerKey("ecdsa"), await server.strangerKey()];
       await agent.add(held, both);
-      for (const extra of [[], options("IdentitiesOnly=yes"), options("IdentityAgent=none", "FingerprintHash=md5")]) {
+      for (const extra of [
+        [],
+        options("IdentitiesOnly=yes"),
+        options("IdentityAgent=none", "FingerprintHash=md5"),
+        options(`CertificateFile=${file}-cert.pub`),
+      ]) {
         const words = [...naming([file, both]), ...extra];
         const { stderr } = await server.ssh(["-v", ...words, ...ECHO], { env: agent.env });
         const expected = [...stderr.matchAll(/Will attempt key: (\S+ [A-Z].*?)\r?$/gm)].map((match) => `${match[1]}\n`);
