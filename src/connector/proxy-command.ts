@@ -19,20 +19,43 @@ export async function runProxyCommand(template: string, settings: Settings, cont
   const { h = "", k = "", n = "", p = "", r = "" } = settings.tokens;
   const command = expandTokens(template, { h, k, n, p, r });
   if (settings.proxyUseFdpass) return receiveSocket(command, settings, context);
-  const child = await startCommand(command, "pipe", settings, context);
-  return { stream: joinStreams(child.stdout as Readable, child.stdin as Writable), close: () => endCommand(child) };
+  return overPipes(command, settings, context);
+}
+
+/** Pipes, as ssh gives: a command cannot open /dev/stdin if that is a socket, and `sshd -i` tells the two apart. */
+async function overPipes(command: string, settings: Settings, context: Context): Promise<Route> {
+  const { pipe } = await import("../os/fd-passing.js");
+  const ours: Socket[] = [];
+  const theirs: number[] = [];
+  try {
+    const [stdin, toCommand] = pipe();
+    const output = socketAt(toCommand, { readable: false });
+    ours.push(output);
+    theirs.push(stdin);
+    const [fromCommand, stdout] = pipe();
+    const input = socketAt(fromCommand, { writable: false });
+    ours.push(input);
+    theirs.push(stdout);
+    const child = await startCommand(command, [stdin, stdout], settings, context);
+    return { stream: joinStreams(input, output), close: () => endCommand(child) };
+  } catch (error) {
+    for (const end of ours) end.destroy();
+    throw error;
+  } finally {
+    for (const end of theirs) closeSync(end);
+  }
 }
 
 async function startCommand(
   command: string,
-  io: "pipe" | number,
+  io: readonly [stdin: number, stdout: number],
   settings: Settings,
   context: Context,
 ): Promise<ChildProcess> {
   context.log.debug(`Executing proxy command: exec ${command}`);
   // A master that persists would otherwise hold the caller's stderr open through this child.
   const persists = settings.controlPersist !== undefined && settings.controlPath !== undefined;
-  const stdio: StdioOptions = [io, io, persists && !context.log.shows("DEBUG1") ? "ignore" : "inherit"];
+  const stdio: StdioOptions = [...io, persists && !context.log.shows("DEBUG1") ? "ignore" : "inherit"];
   const shell = userShell(context.env);
   try {
     const child = spawn(shell, ["-c", `exec ${command}`], { stdio, env: context.env });
@@ -59,7 +82,7 @@ async function receiveSocket(command: string, settings: Settings, context: Conte
   const [ours, theirs] = socketPair();
   let child: ChildProcess | undefined;
   try {
-    child = await startCommand(command, theirs, settings, context).finally(() => closeSync(theirs));
+    child = await startCommand(command, [theirs, theirs], settings, context).finally(() => closeSync(theirs));
     const [fd, ...extra] = (await receiveDescriptors(ours, context.signal)).descriptors;
     for (const unwanted of extra) closeSync(unwanted);
     if (fd === undefined) throw new SshError("ECONNECT", "proxy dialer did not pass back a connection");

@@ -142,8 +142,17 @@ function receiveNow(fd: number, maxBytes: number): Received {
 
 /** Two connected Unix sockets, as descriptors that no child inherits unasked. */
 export function socketPair(): [number, number] {
+  return privatePair((ends) => socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
+}
+
+/** The same for a real pipe, its reading end first. What Node calls a pipe to a child is a socket. */
+export function pipe(): [number, number] {
+  return privatePair(systemCall<[Int32Array]>("int pipe(int *ends)"));
+}
+
+function privatePair(make: (ends: Int32Array) => number): [number, number] {
   const ends = new Int32Array(2);
-  socketpair(AF_UNIX, SOCK_STREAM, 0, ends);
+  make(ends);
   for (const end of ends) fcntl(end, F_SETFD, FD_CLOEXEC);
   return [...ends] as [number, number];
 }

@@ -129,6 +129,11 @@ describe("dialling", needs("sshd:openssh-server"), () => {
       assert.match(stderr, /^no route\n.*Connection closed/s);
     });
 
+    test("its input and output are pipes, which it can open by name", async () => {
+      const proxy = "sh -c 'test -p /dev/stdin && test -p /dev/stdout && exec nc %h %p'";
+      assert.equal((await server.tssh(through(proxy, "server", "echo in"))).stdout, "in\n");
+    });
+
     test("with ProxyUseFdpass, it hands over its socket", async () => {
       const { stdout } = await server.tssh(through("nc -F %h %p", "-o", "ProxyUseFdpass=yes", "server", "echo in"));
       assert.equal(stdout, "in\n");
