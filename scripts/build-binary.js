@@ -41,11 +41,7 @@ const work = mkdtempSync(join(ROOT, "node_modules/.binary-"));
 Object.assign(process.env, { TMPDIR: work, npm_config_offline: "true", npm_config_yes: "false" });
 try {
   const entry = join(work, "tssh.cjs");
-  const result = await bundle({
-    entryPoints: ["src/cli/main.ts"],
-    outfile: entry,
-    external: ["*.node", "cpu-features"],
-  });
+  const modules = await bundle("src/cli/main.ts", [/\.node$/, "cpu-features"], { file: entry, codeSplitting: false });
   process.env.PATH = [dirname(process.execPath), process.env.PATH].join(delimiter);
   const built = join(work, "tssh");
   const platform = process.platform === "darwin" ? "macos" : process.platform;
@@ -68,8 +64,8 @@ try {
 
   const nodeLicence = join(dirname(process.execPath), "../LICENSE");
   const ofNode = existsSync(nodeLicence) ? readFileSync(nodeLicence, "utf8") : "See https://github.com/nodejs/node";
-  const packages = new Set([...bundledPackages(result), "node_modules/koffi", "node_modules/ssh2"]);
-  const text = `${notices([...packages])}\n==== Node.js ${process.version} ====\n\n${ofNode}`;
+  const packages = bundledPackages([...modules, require.resolve("koffi"), require.resolve("ssh2")]);
+  const text = `${notices(packages)}\n==== Node.js ${process.version} ====\n\n${ofNode}`;
   writeFileSync(join(dirname(output), "NOTICES.txt"), text);
   console.log(output);
 } finally {

@@ -1,14 +1,15 @@
 // Fills V8's code cache (see src/cli/launch.ts), by running the built command in the usual ways.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, readdirSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ROOT } from "./build/bundle.js";
 import { startEmbeddedServer } from "./embedded-server.js";
 
-const dist = join(ROOT, "dist");
-for (const file of readdirSync(dist)) if (file.endsWith(".cache")) rmSync(join(dist, file));
+const folder = join(ROOT, "dist/cli");
+const caches = () => readdirSync(folder).flatMap((file) => (file.endsWith(".cache") ? join(folder, file) : []));
+for (const path of caches()) rmSync(path);
 
 const server = await startEmbeddedServer();
 const socket = join(server.dir, "control");
@@ -40,6 +41,8 @@ try {
   while (!existsSync(socket) && !masterEnded) await sleep(10);
   await tssh(["-S", socket, "demo", "true"]);
   await tssh(["-S", socket, "demo", "cat"], "line\n");
+  // These have no runs left to learn from.
+  for (const path of caches()) writeFileSync(path, Buffer.of(0), { flag: "r+" });
 } catch (error) {
   console.warn(`The code cache is incomplete, so the first runs of tssh will finish it: ${error.message}`);
 } finally {

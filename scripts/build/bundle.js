@@ -1,24 +1,32 @@
-// How src/ becomes one CommonJS file, for the package and for the one-file executable.
-import { build } from "esbuild";
+// How src/ becomes CommonJS, for the package and for the one-file executable.
 import { join } from "node:path";
+import { build } from "rolldown";
 
 export const ROOT = join(import.meta.dirname, "../..");
 
-export function bundle(options) {
-  return build({
-    absWorkingDir: ROOT,
-    outExtension: { ".js": ".cjs" },
-    bundle: true,
+/** Resolves to the paths of the modules that went in. `output` adds to rolldown's output options. */
+export async function bundle(entry, external, output) {
+  const result = await build({
+    cwd: ROOT,
+    input: entry,
+    external,
     platform: "node",
-    target: "node20",
-    format: "cjs",
-    // Node's loader of ES modules is slow to start, and a script run from a code cache cannot call it.
-    supported: { "dynamic-import": false },
-    define: { "import.meta.url": "__filename" },
-    // The notices file has them whole.
-    legalComments: "none",
-    metafile: true,
-    logLevel: "warning",
-    ...options,
+    preserveEntrySignatures: "allow-extension",
+    transform: { target: "node20", define: { "import.meta.url": "__filename" } },
+    onLog(level, log, show) {
+      // Such a module is loaded by need on one path, and always on another.
+      if (log.code !== "INEFFECTIVE_DYNAMIC_IMPORT") show(level, log);
+    },
+    output: {
+      format: "cjs",
+      strict: true,
+      // Node's loader of ES modules is slow to start, and a script run from a code cache cannot call it.
+      dynamicImportInCjs: false,
+      externalLiveBindings: false,
+      // The notices file has the licences whole.
+      comments: false,
+      ...output,
+    },
   });
+  return result.output.flatMap((chunk) => chunk.moduleIds ?? []);
 }

@@ -1,19 +1,18 @@
 // The licences of the packages whose code is bundled.
 import { readFileSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { ROOT } from "./bundle.js";
 
-/** The folders of the packages that went into an esbuild bundle. */
-export function bundledPackages({ metafile }) {
-  const folders = Object.keys(metafile.inputs).map((input) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0]);
+/** The folders of the packages that went into a bundle, from the paths of its modules. */
+export function bundledPackages(modules) {
+  const folders = modules.map((path) => /^\/.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0]);
   return [...new Set(folders.filter(Boolean))].sort();
 }
 
 export function notices(folders) {
   const sections = folders.map((folder) => {
-    const read = (name) => readFileSync(join(ROOT, folder, name), "utf8").trim();
+    const read = (name) => readFileSync(join(folder, name), "utf8").trim();
     const { name, version } = JSON.parse(read("package.json"));
-    const files = readdirSync(join(ROOT, folder)).filter((file) => /^(licen[cs]e|copying|notice)/i.test(file));
+    const files = readdirSync(folder).filter((file) => /^(licen[cs]e|copying|notice)/i.test(file));
     if (files.length === 0) throw new Error(`${name} is bundled, but has no licence file to pass on`);
     return [`==== ${name} ${version} ====`, ...files.map(read)].join("\n\n");
   });

@@ -1,30 +1,38 @@
-// Runs the bundle with V8's code cache, which spares parsing and compiling it at every start.
+// Loads the parts of the command, each with V8's code cache, which spares parsing and compiling it at every start.
 //
-// A cache file holds a count of runs, a copy of the bundle, and V8's data. The copy is what shows a stale cache, for
-// V8 compares only the source's length. V8 caches just the functions that have run, so the first few runs each add
-// theirs. The build makes those runs; after a change of Node, the user's own do.
-import { closeSync, fchmodSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+// A cache file holds a count of runs left, a copy of the part, and V8's data. The copy is what shows a stale cache,
+// for V8 compares only the source's length. V8 caches just the functions that have run, so the first few runs each
+// add theirs. The build makes those runs; after a change of Node, the user's own do.
+import { closeSync, fchmodSync, openSync, readFileSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { Script } from "node:vm";
 
-/** As many as scripts/build-cache.js makes. */
-const LEARNING_RUNS = 8;
+const LEARNING_RUNS = 16;
+/** A run that lasts this long reads the parts that it has not needed yet, lest an upgrade take them away. */
+const LONG_RUN_MS = 2000;
 
-const bundlePath = `${__dirname}/tssh.cjs`;
-const cachePath = `${__dirname}/v8-${process.versions.v8}-${process.arch}.cache`;
+type Exports = Record<string, unknown>;
+type Part = (exports: Exports, load: (name: string) => unknown, module: { exports: Exports }, path: string) => void;
 
-function readCache(source: Buffer): { runs: number; data: Buffer } | undefined {
+const folder = `${__dirname}/cli`;
+const loaded = new Map<string, { exports: Exports }>();
+const readAhead = new Map<string, Buffer>();
+const lessons: (() => void)[] = [];
+// A cache is good for one set of V8 flags only, and it is kept for the usual one.
+const mayLearn = !process.env.NODE_OPTIONS && process.execArgv.length === 0;
+
+function readCache(path: string, source: Buffer): { runsLeft: number; data: Buffer } | undefined {
   try {
-    const file = readFileSync(cachePath);
+    const file = readFileSync(path);
     const dataStart = 1 + source.length;
-    if (source.equals(file.subarray(1, dataStart))) return { runs: file.readUInt8(0), data: file.subarray(dataStart) };
+    if (source.equals(file.subarray(1, dataStart))) return { runsLeft: file[0] ?? 0, data: file.subarray(dataStart) };
   } catch {
     // Without a cache the start is slower, and no more.
   }
   return undefined;
 }
 
-function writeCache(runs: number, source: Buffer, script: Script): void {
-  const temporary = `${cachePath}.${process.pid}`;
+function writeCache(path: string, runsLeft: number, source: Buffer, script: Script): void {
+  const temporary = `${path}.${process.pid}`;
   let fd: number;
   try {
     fd = openSync(temporary, "wx", 0o644);
@@ -33,8 +41,8 @@ function writeCache(runs: number, source: Buffer, script: Script): void {
   }
   try {
     fchmodSync(fd, 0o644);
-    writeFileSync(fd, Buffer.concat([Buffer.of(runs), source, script.createCachedData()]), { flush: true });
-    renameSync(temporary, cachePath);
+    writeFileSync(fd, Buffer.concat([Buffer.of(runsLeft), source, script.createCachedData()]), { flush: true });
+    renameSync(temporary, path);
   } catch {
     rmSync(temporary, { force: true });
   } finally {
@@ -42,15 +50,43 @@ function writeCache(runs: number, source: Buffer, script: Script): void {
   }
 }
 
-const source = readFileSync(bundlePath);
-const cache = readCache(source);
-const script = new Script(`(function (require, __filename) {${source.toString()}\n})`, {
-  filename: bundlePath,
-  cachedData: cache?.data,
-});
-const runs = cache === undefined || script.cachedDataRejected ? 0 : cache.runs;
-// A cache is good for one set of V8 flags only, and it is kept for the usual one.
-if (runs < LEARNING_RUNS && !process.env.NODE_OPTIONS && process.execArgv.length === 0) {
-  process.on("exit", (status) => status === 0 && writeCache(runs + 1, source, script));
+function compile(name: string, filename: string): Part {
+  const source = readAhead.get(name) ?? readFileSync(filename);
+  const cachePath = `${filename}.${process.versions.v8}-${process.arch}.cache`;
+  const cache = readCache(cachePath, source);
+  const script = new Script(`(function (exports, require, module, __filename) {${source.toString()}\n})`, {
+    filename,
+    cachedData: cache?.data,
+  });
+  const runsLeft = cache === undefined || script.cachedDataRejected ? LEARNING_RUNS : cache.runsLeft;
+  if (runsLeft > 0 && mayLearn) lessons.push(() => writeCache(cachePath, runsLeft - 1, source, script));
+  return script.runInThisContext() as Part;
 }
-(script.runInThisContext() as (load: NodeJS.Require, filename: string) => void)(require, bundlePath);
+
+function load(request: string): unknown {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- This stands in for require itself.
+  if (!request.startsWith("./")) return require(request);
+  const name = request.slice(2);
+  let part = loaded.get(name);
+  if (part === undefined) {
+    const path = `${folder}/${name}`;
+    const run = compile(name, path);
+    loaded.set(name, (part = { exports: {} }));
+    run(part.exports, load, part, path);
+  }
+  return part.exports;
+}
+
+function readOtherParts(): void {
+  try {
+    for (const name of readdirSync(folder)) {
+      if (name.endsWith(".cjs") && !loaded.has(name)) readAhead.set(name, readFileSync(`${folder}/${name}`));
+    }
+  } catch {
+    // Most runs will need no more of them.
+  }
+}
+
+load("./main.cjs");
+process.on("exit", (status) => status === 0 && lessons.forEach((write) => write()));
+setTimeout(readOtherParts, LONG_RUN_MS).unref();

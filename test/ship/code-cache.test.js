@@ -1,13 +1,26 @@
 import assert from "node:assert/strict";
-import { chmodSync, cpSync, readFileSync, readdirSync, rmSync, statSync, truncateSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  symlinkSync,
+  cpSync,
+  readFileSync,
+  readdirSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { ROOT, run, scratch } from "../support/run.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { spawnPty } from "../support/pty.js";
+import { ROOT, cleanEnv, run, scratch } from "../support/run.js";
+import { startSshd } from "../support/sshd.js";
 
 function copyOfBuild() {
   const root = scratch();
   for (const folder of ["bin", "dist"]) cpSync(join(ROOT, folder), join(root, folder), { recursive: true });
-  const dist = join(root, "dist");
+  const dist = join(root, "dist/cli");
   const caches = () =>
     readdirSync(dist)
       .filter((name) => name.includes(".cache"))
@@ -31,7 +44,7 @@ for (const [state, spoil] of [
     const usual = await version();
     caches().forEach(spoil);
     assert.equal(await version(), usual);
-    assert.ok(caches().some((path) => readFileSync(path)[0] === 1));
+    assert.ok(caches().some((path) => readFileSync(path)[0] === 15));
     assert.equal(await version(), usual);
   });
 }
@@ -39,7 +52,10 @@ for (const [state, spoil] of [
 test("a changed bundle of the same length is not run from the old cache", async () => {
   const { dist, version } = copyOfBuild();
   assert.match(await version(), /tssh/);
-  const bundle = join(dist, "tssh.cjs");
+  const bundle = join(
+    dist,
+    readdirSync(dist).find((name) => /^about-.*\.cjs$/.test(name)),
+  );
   writeFileSync(bundle, readFileSync(bundle, "utf8").replaceAll("tssh_", "TSSH_").replaceAll("tssh ", "TSSH "));
   assert.match(await version(), /TSSH/);
 });
@@ -55,4 +71,18 @@ test("a read-only installation with no cache works", async () => {
   } finally {
     chmodSync(dist, 0o755);
   }
+});
+
+test("a long run outlives an upgrade that takes its files away", async (t) => {
+  const server = await startSshd();
+  t.after(() => server.stop());
+  const { root, dist } = copyOfBuild();
+  symlinkSync(join(ROOT, "node_modules"), join(root, "node_modules"));
+  const words = ["-tt", "-oEnableEscapeCommandline=yes", "server", "echo ready; exec cat"];
+  const pty = spawnPty(t, join(root, "bin/tssh.cjs"), server.args(words), { env: cleanEnv() });
+  await pty.waitFor("ready");
+  await sleep(3000);
+  rmSync(dist, { recursive: true });
+  pty.type("~C");
+  await pty.waitFor("ssh> ");
 });

@@ -3,6 +3,7 @@ import { printableLine } from "../../base/printable.js";
 import type { PublicKey } from "../../keys/types.js";
 import { MSG } from "../../wire/messages.js";
 import { Writer, message } from "../../wire/writer.js";
+import { CIPHERS } from "../ciphers/table.js";
 import type { Opener, Sealer } from "../ciphers/types.js";
 import { clientVersion } from "../greeting.js";
 import type { TransportOptions } from "../handshake.js";
@@ -47,6 +48,10 @@ export class KeyExchange {
   ) {
     this.headStart = new HeadStart(options.settings.kexAlgorithms);
     this.headStart.guess();
+    // The cipher that will probably be chosen loads meanwhile too. If that fails, so will the load that counts.
+    void CIPHERS.get(options.settings.ciphers[0] ?? "")
+      ?.load()
+      .catch(() => undefined);
   }
 
   async run(serverVersion: string): Promise<void> {
