@@ -16,7 +16,7 @@ const socket = join(server.dir, "control");
 const started = [];
 
 async function tssh(words, input = "") {
-  const child = spawn(process.execPath, [join(ROOT, "bin/tssh.cjs"), "-F", server.config, ...words], {
+  const child = spawn(process.execPath, [join(ROOT, "dist/tssh.cjs"), "-F", server.config, ...words], {
     env: { PATH: process.env.PATH },
     stdio: ["pipe", "pipe", "inherit"],
     timeout: 60_000,

@@ -1,5 +1,5 @@
 // Bundles src/ into dist/: the command, its launcher and the library.
-import { rmSync, writeFileSync } from "node:fs";
+import { chmodSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT, bundle } from "./build/bundle.js";
 import { bundledPackages, notices } from "./build/notices.js";
@@ -20,6 +20,17 @@ const groups = Object.entries(USUAL_PARTS).map(([name, modules], index, all) => 
   test: (id) => modules.some((module) => id.endsWith(`/src/${module}.ts`)),
 }));
 
+// The launcher then compiles a part with no copy made of it. One character beyond ASCII would double its size in memory.
+const asScripts = {
+  name: "as-scripts",
+  generateBundle(_options, parts) {
+    const escape = (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
+    for (const part of Object.values(parts)) {
+      part.code = `(function (exports, require, module, __filename) {${part.code.replace(/[^\0-\x7f]/g, escape)}\n})`;
+    }
+  },
+};
+
 rmSync(dist("cli"), { recursive: true, force: true });
 const modules = await Promise.all([
   bundle("src/cli/main.ts", EXTERNAL, {
@@ -27,12 +38,18 @@ const modules = await Promise.all([
     entryFileNames: "main.cjs",
     chunkFileNames: "[name]-[hash].cjs",
     codeSplitting: { groups },
-    // Names stay, for LogVerbose matches them.
-    minify: { compress: false, mangle: false, codegen: { removeWhitespace: true } },
+    // Functions keep their names, which LogVerbose matches.
+    minify: { compress: false, mangle: { toplevel: false }, codegen: { removeWhitespace: true } },
+    plugins: [asScripts],
   }),
-  bundle("src/cli/launch.ts", [], { file: dist("launch.cjs") }),
+  bundle("src/cli/launch.ts", [], {
+    file: dist("tssh.cjs"),
+    // The "--" keeps Node from reading options such as --env-file out of the remote command.
+    postBanner: "#!/usr/bin/env -S node --",
+  }),
   bundle("src/library/index.ts", EXTERNAL, { file: dist("index.cjs"), codeSplitting: false }),
 ]);
+chmodSync(dist("tssh.cjs"), 0o755);
 writeFileSync(dist("NOTICES.txt"), notices(bundledPackages(modules.flat())));
 // Both kinds of module get the one copy, so that `instanceof` holds between them.
 writeFileSync(dist("index.js"), 'export * from "./index.cjs";\n');

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { join } from "node:path";
 import { startEmbeddedServer } from "./embedded-server.js";
 
-const tssh = join(import.meta.dirname, "../bin/tssh.cjs");
+const tssh = join(import.meta.dirname, "../dist/tssh.cjs");
 const command = 'echo "Hello from $(uname -sn), over SSH."';
 
 const server = await startEmbeddedServer();

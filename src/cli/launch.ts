@@ -11,6 +11,7 @@ const LEARNING_RUNS = 16;
 const LONG_RUN_MS = 2000;
 
 type Exports = Record<string, unknown>;
+/** What the build makes of each. */
 type Part = (exports: Exports, load: (name: string) => unknown, module: { exports: Exports }, path: string) => void;
 
 const folder = `${__dirname}/cli`;
@@ -54,10 +55,7 @@ function compile(name: string, filename: string): Part {
   const source = readAhead.get(name) ?? readFileSync(filename);
   const cachePath = `${filename}.${process.versions.v8}-${process.arch}.cache`;
   const cache = readCache(cachePath, source);
-  const script = new Script(`(function (exports, require, module, __filename) {${source.toString()}\n})`, {
-    filename,
-    cachedData: cache?.data,
-  });
+  const script = new Script(source.toString("latin1"), { filename, cachedData: cache?.data });
   const runsLeft = cache === undefined || script.cachedDataRejected ? LEARNING_RUNS : cache.runsLeft;
   if (runsLeft > 0 && mayLearn) lessons.push(() => writeCache(cachePath, runsLeft - 1, source, script));
   return script.runInThisContext() as Part;

@@ -1,17 +1,17 @@
 // Native code: from node_modules, or from inside the one-file executable.
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createRequire } from "node:module";
-import { getRawAsset, isSea } from "node:sea";
 
 const MODULES = { koffi: "koffi", ciphers: "ssh2/lib/protocol/crypto/build/Release/sshcrypto.node" } as const;
 
 export function loadAddon(name: keyof typeof MODULES): unknown {
-  return isSea() ? loadEmbedded(name) : createRequire(import.meta.url)(MODULES[name]);
+  // Not imported, as most runs load no addon.
+  if (process.getBuiltinModule("node:sea").isSea()) return loadEmbedded(name);
+  return process.getBuiltinModule("node:module").createRequire(import.meta.url)(MODULES[name]);
 }
 
 /** The system loads code only from a file, so it passes through a private folder on a disk that allows that. */
 function loadEmbedded(name: string): unknown {
-  const code = Buffer.from(getRawAsset(name) as ArrayBuffer);
+  const code = Buffer.from(process.getBuiltinModule("node:sea").getRawAsset(name) as ArrayBuffer);
   const { TMPDIR, XDG_RUNTIME_DIR, HOME } = process.env;
   let failure: unknown;
   for (const parent of [TMPDIR, "/tmp", XDG_RUNTIME_DIR, "/dev/shm", HOME]) {

@@ -19,14 +19,14 @@ import { startSshd } from "../support/sshd.js";
 
 function copyOfBuild() {
   const root = scratch();
-  for (const folder of ["bin", "dist"]) cpSync(join(ROOT, folder), join(root, folder), { recursive: true });
+  cpSync(join(ROOT, "dist"), join(root, "dist"), { recursive: true });
   const dist = join(root, "dist/cli");
   const caches = () =>
     readdirSync(dist)
       .filter((name) => name.includes(".cache"))
       .map((name) => join(dist, name));
   const version = async (options) => {
-    const { code, stderr } = await run(join(root, "bin/tssh.cjs"), ["-V"], options);
+    const { code, stderr } = await run(join(root, "dist/tssh.cjs"), ["-V"], options);
     assert.equal(code, 0);
     return stderr;
   };
@@ -79,7 +79,7 @@ test("a long run outlives an upgrade that takes its files away", async (t) => {
   const { root, dist } = copyOfBuild();
   symlinkSync(join(ROOT, "node_modules"), join(root, "node_modules"));
   const words = ["-tt", "-oEnableEscapeCommandline=yes", "server", "echo ready; exec cat"];
-  const pty = spawnPty(t, join(root, "bin/tssh.cjs"), server.args(words), { env: cleanEnv() });
+  const pty = spawnPty(t, join(root, "dist/tssh.cjs"), server.args(words), { env: cleanEnv() });
   await pty.waitFor("ready");
   await sleep(3000);
   rmSync(dist, { recursive: true });

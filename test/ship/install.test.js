@@ -86,7 +86,7 @@ test("the manual page passes mandoc's checks, and names every long option", need
   const { code, stdout } = await run("mandoc", ["-Tlint", page]);
   assert.deepEqual({ code, stdout }, { code: 0, stdout: "" });
   const text = (await mustRun("mandoc", ["-Tascii", "-Owidth=500", page])).replace(/.\x08/g, "");
-  const options = (await mustRun(join(ROOT, "bin/tssh.cjs"), ["--help"])).match(/--[a-z][a-z-]+/g);
+  const options = (await mustRun(join(ROOT, "dist/tssh.cjs"), ["--help"])).match(/--[a-z][a-z-]+/g);
   assert.deepEqual(
     options.filter((option) => !text.includes(option)),
     [],

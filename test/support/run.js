@@ -8,7 +8,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
 export const ROOT = join(import.meta.dirname, "../..");
-export const TSSH = join(ROOT, "bin/tssh.cjs");
+export const TSSH = join(ROOT, "dist/tssh.cjs");
 
 const running = new Set();
 const folders = [];
