@@ -49,7 +49,7 @@ export const STDERR = 1;
 const MAX_WINDOW = 2 ** 32 - 1;
 const MAX_EARLY_REQUESTS = 64;
 /** Smaller chunks are copied, lest a few bytes that wait for a slow reader pin a whole network buffer. */
-const SMALL_CHUNK = 2048;
+const SMALL_CHUNK = 8192;
 
 /** One channel (RFC 4254 §5). Events are held until a handler is attached. */
 export class Channel {

@@ -10,7 +10,9 @@ const USUAL = 2 * MIB;
 const LARGEST = 32 * MIB;
 const BUDGET = 40 * MIB;
 /** A window that limits the rate grows by this factor in each round trip. */
-const HEADROOM = 3;
+const HEADROOM = 4;
+/** Each credit costs both ends a system call and a wake-up, and one that is held back costs a long link its rate. */
+const CREDIT_STEP = MIB;
 const SHORTEST_SAMPLE_MS = 10;
 
 /** What the windows of one connection share: the memory that they may tie up, and the round trip. */
@@ -59,7 +61,7 @@ export class ReceiveWindow {
   consumed(bytes: number): number {
     this.uncredited += bytes;
     this.sampleBytes += bytes;
-    if (this.uncredited < this.size / 8) return 0;
+    if (this.uncredited < Math.min(this.size / 4, CREDIT_STEP)) return 0;
 
     const time = now();
     this.retarget(time);
@@ -85,7 +87,12 @@ export class ReceiveWindow {
   private retarget(time: number): void {
     const { roundTripMs } = this.budget;
     const elapsed = time - (this.sampleStart ?? time);
-    if (elapsed < Math.max(roundTripMs, SHORTEST_SAMPLE_MS)) return;
+    if (elapsed < Math.max(roundTripMs, SHORTEST_SAMPLE_MS)) {
+      // Whatever the rest of this round trip brings, the rate is at least this. Waiting to be sure would cost another.
+      const isLong = roundTripMs >= SHORTEST_SAMPLE_MS && roundTripMs < Infinity;
+      if (isLong) this.target = Math.min(LARGEST, Math.max(this.target, this.sampleBytes * HEADROOM));
+      return;
+    }
     const wanted = (this.sampleBytes / elapsed) * roundTripMs * HEADROOM;
     // Shrink gently: one slow sample is more often a hiccup than a slower link.
     this.target = Math.floor(Math.min(LARGEST, Math.max(USUAL, wanted, this.target * 0.9)));

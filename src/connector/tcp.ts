@@ -1,7 +1,8 @@
-import { type Socket, connect, isIPv4, isIPv6 } from "node:net";
+import { type Socket, isIPv4, isIPv6 } from "node:net";
 import { abortable, onAbort } from "../base/abort.js";
 import type { Context } from "../base/context.js";
 import { AbortError, SshError, describeError, errorCode } from "../base/errors.js";
+import { connectForBulk } from "../base/large-reads.js";
 import { sleep, startTimer } from "../base/time.js";
 import type { Settings } from "../config/settings.js";
 import type { Route } from "./route.js";
@@ -89,7 +90,7 @@ function connectOnce(
 ): Promise<Socket> {
   return new Promise((resolve, reject) => {
     const { port, tcpKeepAlive: keepAlive, connectTimeout } = settings;
-    const socket = connect({ host, port, localAddress, keepAlive, noDelay: true });
+    const socket = connectForBulk({ host, port, localAddress, keepAlive, noDelay: true });
     const giveUp = (error: Error): void => void socket.destroy(error);
     const timedOut = (): void => giveUp(new SshError("ETIMEDOUT", "Connection timed out"));
     const timer = connectTimeout ? startTimer(timedOut, connectTimeout * 1000) : undefined;

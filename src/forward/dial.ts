@@ -1,5 +1,6 @@
-import { connect, type Socket } from "node:net";
+import type { Socket } from "node:net";
 import { describeError, errorCode, SshError } from "../base/errors.js";
+import { connectForBulk } from "../base/large-reads.js";
 import { printableLine } from "../base/printable.js";
 import type { Settings } from "../config/settings.js";
 import type { Destination } from "./endpoint.js";
@@ -29,7 +30,7 @@ export class Dialer {
       if (this.closed) throw dropped();
       if ("path" in destination) checkSocketPath(destination.path, "File name too long");
       const tcp = { family: this.family, autoSelectFamily: true, noDelay: true };
-      const socket = connect({ ...destination, ...("path" in destination ? {} : tcp), allowHalfOpen: true });
+      const socket = connectForBulk({ ...destination, ...("path" in destination ? {} : tcp), allowHalfOpen: true });
       this.connecting.add(socket);
       socket.on("error", (error) => reject(error instanceof AggregateError ? (error.errors.at(-1) as Error) : error));
       socket.once("close", () => {

@@ -1,10 +1,11 @@
 // The client's end of a control socket.
 import { lstatSync, unlinkSync } from "node:fs";
-import { Socket, connect } from "node:net";
+import { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { onAbort, throwIfAborted } from "../base/abort.js";
 import type { Context } from "../base/context.js";
 import { AbortError, SshError, describeError, errorCode } from "../base/errors.js";
+import { connectForBulk } from "../base/large-reads.js";
 import { printableLine } from "../base/printable.js";
 import { startTimer } from "../base/time.js";
 import type { Forward, Settings } from "../config/settings.js";
@@ -53,7 +54,7 @@ export class ControlClient {
       checkOwner(target);
     }
     const client = new ControlClient(
-      typeof target === "string" ? connect({ path: asSocketPath(target) }) : target,
+      typeof target === "string" ? connectForBulk({ path: asSocketPath(target) }) : target,
       context,
     );
     const stop = (error: Error): void => {

@@ -1,5 +1,6 @@
 import type { Duplex } from "node:stream";
 import { SshError, toError } from "../base/errors.js";
+import { SlabWriter } from "../base/slab-writer.js";
 import type { PacketReceiver, PacketTransport } from "../transport/packet-transport.js";
 import type { FrameQueue } from "./frames.js";
 
@@ -9,8 +10,6 @@ const HIGH_WATER_BYTES = 512 * 1024;
 const MAX_UNSENT_BYTES = 16 * 1024 * 1024;
 /** How long a peer has to take our last packets. */
 const CLOSE_GRACE_MS = 2000;
-/** A payload up to this size is copied behind its header, which is cheaper than a second buffer to write. */
-const SMALL_BODY_BYTES = 1024;
 /** ssh takes a shorter payload for a broken frame. Only a bare reply to a global request is, and it may be padded. */
 const SHORTEST_PAYLOAD_BYTES = 4;
 
@@ -21,11 +20,12 @@ export class ProxyTransport implements PacketTransport {
   private receiver: PacketReceiver | undefined;
   private paused = true;
   private delivering = false;
-  private corked = false;
+  private readonly writer: SlabWriter;
   private full = false;
   /** Set once no more will arrive. */
   private ending: { error?: Error } | undefined;
   private finished = false;
+  private closing = false;
 
   /** `frames` holds whatever was read beyond the switch to proxy mode. */
   constructor(
@@ -38,11 +38,7 @@ export class ProxyTransport implements PacketTransport {
       frames.push(chunk);
       this.deliver();
     });
-    stream.on("drain", () => {
-      if (!this.full) return;
-      this.full = false;
-      this.receiver?.drain();
-    });
+    this.writer = new SlabWriter(stream, () => this.proceed());
     // However the peer went, it is gone: a reset tells the user no more than an orderly end does.
     for (const event of ["end", "error", "close"]) stream.on(event, () => this.end());
     if (stream.destroyed || stream.readableEnded) this.end();
@@ -59,23 +55,14 @@ export class ProxyTransport implements PacketTransport {
   }
 
   sendParts(head: Buffer, body: Buffer): boolean {
-    if (!this.stream.writable) return true;
-    if (!this.corked) {
-      // All the packets of one turn of the event loop go out in one write.
-      this.corked = true;
-      this.stream.cork();
-      process.nextTick(this.flush);
-    }
-    const small = body.length <= SMALL_BODY_BYTES;
-    const first = Buffer.allocUnsafe(5 + head.length + (small ? body.length : 0));
-    first.writeUInt32BE(1 + head.length + body.length);
-    first[4] = 0;
-    first.set(head, 5);
-    if (small) first.set(body, 5 + head.length);
-    this.stream.write(first);
-    if (!small) this.stream.write(body);
-    if (this.stream.writableLength > MAX_UNSENT_BYTES) this.stream.destroy();
-    this.full ||= this.stream.writableNeedDrain && this.stream.writableLength > HIGH_WATER_BYTES;
+    if (this.closing || !this.stream.writable) return true;
+    const framed = this.writer.reserve(5 + head.length + body.length);
+    framed.writeUInt32BE(framed.length - 4);
+    framed[4] = 0;
+    framed.set(head, 5);
+    framed.set(body, 5 + head.length);
+    if (this.writer.backlog > MAX_UNSENT_BYTES) this.stream.destroy();
+    this.full ||= this.writer.backlog > HIGH_WATER_BYTES;
     return !this.full;
   }
 
@@ -102,14 +89,21 @@ export class ProxyTransport implements PacketTransport {
       };
       const timer = setTimeout(stop, CLOSE_GRACE_MS);
       // A stock master crashes if a write to us fails, so we read on until it hangs up.
-      stream.once("close", stop).once("end", stop).end().resume();
+      stream.once("close", stop).once("end", stop).resume();
+      this.closing = true;
+      this.proceed();
     });
   }
 
-  private readonly flush = (): void => {
-    this.corked = false;
-    this.stream.uncork();
-  };
+  /** Takes the next step that waited for packets to leave. */
+  private proceed(): void {
+    if (this.closing) {
+      if (this.writer.backlog === 0 && this.stream.writable) this.stream.end();
+    } else if (this.full && this.writer.backlog <= HIGH_WATER_BYTES) {
+      this.full = false;
+      this.receiver?.drain();
+    }
+  }
 
   private end(): void {
     this.ending ??= {};

@@ -4,8 +4,10 @@ import { type Watched, releaseDescriptor, watchDescriptor } from "./descriptors.
 import { BULK_BYTES, widenPipe } from "./pipe-size.js";
 
 export interface ReadHandler {
-  /** The chunk may be kept. */
+  /** The chunk may be kept, unless `borrows` is set. */
   data(chunk: Buffer): void;
+  /** Spares a copy. The chunk is then good only until the next read, which `pause` puts off. */
+  readonly borrows?: boolean;
   /** The last call. With an error, the input was cut short. */
   end(error?: Error): void;
 }
@@ -57,7 +59,8 @@ export class DescriptorReader {
 
   private deliver(length: number): boolean {
     if (this.total < BULK_BYTES && (this.total += length) >= BULK_BYTES && this.watched) widenPipe(this.fd);
-    this.handler.data(Buffer.from(this.space.subarray(0, length)));
+    const chunk = this.space.subarray(0, length);
+    this.handler.data(this.handler.borrows ? chunk : Buffer.from(chunk));
     return true;
   }
 

@@ -49,6 +49,8 @@ export class Input {
     if (fd === undefined) return;
     this.reader = new DescriptorReader(fd, {
       data: (chunk) => this.receive(chunk),
+      // Plain input is not read again until the channel has sent it all.
+      borrows: !this.escapes && !this.pacer,
       end: (error) => this.end(error && localFailure("read the input", error)),
     });
   }

@@ -13,7 +13,7 @@ export interface PacketTransport {
   listen(receiver: PacketReceiver): void;
   /** Always takes the payload, which the caller must leave unchanged. False asks the caller to wait for `drain`. */
   send(payload: Buffer): boolean;
-  /** Like `send` of the two parts joined. It saves bulk data a copy. */
+  /** Like `send` of the two parts joined, which saves bulk data a copy. It does not keep `body`. */
   sendParts?(head: Buffer, body: Buffer): boolean;
   /** Holds back packets, from the very next one, until `resume` or `listen`. */
   pause(): void;
