@@ -10,7 +10,9 @@ const USUAL = 2 * MIB;
 const LARGEST = 32 * MIB;
 const BUDGET = 40 * MIB;
 /** A window that limits the rate grows by this factor in each round trip. */
-const HEADROOM = 4;
+const GROWTH = 4;
+/** What the link cannot carry piles up in sshd, which slows down sharply when that is more than this. */
+const MOST_HEADROOM = 8 * MIB;
 /** Each credit costs both ends a system call and a wake-up, and one that is held back costs a long link its rate. */
 const CREDIT_STEP = MIB;
 const SHORTEST_SAMPLE_MS = 10;
@@ -90,13 +92,17 @@ export class ReceiveWindow {
     if (elapsed < Math.max(roundTripMs, SHORTEST_SAMPLE_MS)) {
       // Whatever the rest of this round trip brings, the rate is at least this. Waiting to be sure would cost another.
       const isLong = roundTripMs >= SHORTEST_SAMPLE_MS && roundTripMs < Infinity;
-      if (isLong) this.target = Math.min(LARGEST, Math.max(this.target, this.sampleBytes * HEADROOM));
+      if (isLong) this.target = Math.min(LARGEST, Math.max(this.target, withHeadroom(this.sampleBytes)));
       return;
     }
-    const wanted = (this.sampleBytes / elapsed) * roundTripMs * HEADROOM;
+    const wanted = withHeadroom((this.sampleBytes / elapsed) * roundTripMs);
     // Shrink gently: one slow sample is more often a hiccup than a slower link.
     this.target = Math.floor(Math.min(LARGEST, Math.max(USUAL, wanted, this.target * 0.9)));
     this.sampleStart = time;
     this.sampleBytes = 0;
   }
+}
+
+function withHeadroom(inFlight: number): number {
+  return Math.min(inFlight * GROWTH, inFlight + MOST_HEADROOM);
 }

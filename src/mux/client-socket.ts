@@ -2,12 +2,15 @@ import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import { SshError } from "../base/errors.js";
 import { receiveDescriptors } from "../os/fd-passing.js";
+import { setSendBuffer } from "../os/socket-options.js";
 import { FrameQueue, frame } from "./frames.js";
 import { type Reply, encodeHello, encodeReply } from "./messages.js";
 import { ProxyTransport } from "./proxy-transport.js";
 
 /** A session's stdin, stdout and stderr: no request brings more. */
 const MAX_HELD_DESCRIPTORS = 3;
+/** A Unix socket's buffer does not grow by itself, and a small one has the two processes wake each other often. */
+const SEND_BUFFER_BYTES = 1024 * 1024;
 
 /** The master's end of one client's socket. It reads only when asked to, so a client cannot pile up requests. */
 export class ClientSocket {
@@ -44,6 +47,7 @@ export class ClientSocket {
 
   /** From here on Node reads the socket. */
   intoProxy(): ProxyTransport {
+    if (!this.socket.destroyed) setSendBuffer(this.socket, SEND_BUFFER_BYTES);
     return new ProxyTransport(this.socket, this.frames);
   }
 

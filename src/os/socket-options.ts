@@ -9,8 +9,6 @@ const IPPROTO_IP = 0;
 const IP_TOS = IS_LINUX ? 1 : 3;
 const IPPROTO_IPV6 = 41;
 const IPV6_TCLASS = IS_LINUX ? 67 : 36;
-const IPPROTO_TCP = 6;
-const TCP_QUICKACK = 12;
 
 const setsockopt = systemCall<[number, number, number, Int32Array, number]>(
   "int setsockopt(int fd, int level, int name, const void *value, uint32_t length)",
@@ -35,11 +33,6 @@ function setOption(socket: Socket, level: number, name: number, value: number): 
 export function setTypeOfService(socket: Socket, value: number): void {
   if (socket.remoteFamily === "IPv6") setOption(socket, IPPROTO_IPV6, IPV6_TCLASS, value);
   else setOption(socket, IPPROTO_IP, IP_TOS, value);
-}
-
-/** Sends any delayed ACK now. Only Linux can; elsewhere this does nothing. */
-export function acknowledgeNow(socket: Socket): void {
-  if (IS_LINUX) setOption(socket, IPPROTO_TCP, TCP_QUICKACK, 1);
 }
 
 /** The system may grant less than is asked for. */
