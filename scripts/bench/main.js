@@ -26,8 +26,8 @@ try {
     const clients = rig.clients.filter(({ name }) => (row.clients ?? COLUMNS).includes(name));
     const samples = await inTurn(clients, row, rig);
     const cell = (name) => (samples[name] ? figure(median(samples[name]), row.unit ?? "ms") : "");
-    const ratio = median(samples.tssh.map((value, run) => value / samples.ssh[run]));
-    line([row.title, ...COLUMNS.map(cell), ratio.toFixed(2), row.target]);
+    const ratio = samples.ssh && median(samples.tssh.map((value, run) => value / samples.ssh[run])).toFixed(2);
+    line([row.title, ...COLUMNS.map(cell), ratio ?? "", row.target]);
   }
 } finally {
   await rig.stop();

@@ -69,21 +69,27 @@ async function keystrokeEcho(client) {
 }
 
 function memoryRow(name, title, host, mib, reader) {
-  const sample = async (client, rig) => {
-    const report = rig.server.path("memory");
-    await download(["/usr/bin/time", "-o", report, "-f", "%M", ...client.words(host)], rig, mib, reader);
-    return (Number(readFileSync(report, "utf8")) * 1024) / 1e6;
-  };
+  const sample = async (client, rig) =>
+    (await usage(rig, (meter) => download([...meter, ...client.words(host)], rig, mib, reader))).megabytes;
   return { name, title, target: "under 150 MB", unit: "MB", runs: 1, warmUp: false, clients: TWO, sample };
 }
 
-function manyHosts(client) {
+/** `meter` goes before the client, or before xargs. */
+function manyHosts(client, count, meter = []) {
   const words = client.words("HOSTS").slice(0, -1);
   const run =
     client.name === "tssh"
-      ? quote([...words, "--each", "host[1-100]", "echo up"])
-      : `seq -f host%g 100 | xargs -P 32 -I {} ${quote([...words, "{}", "echo up"])}`;
-  return timed(`${run} | grep -c 'up$'`, "100\n");
+      ? quote([...meter, ...words, "--each", `host[1-${count}]`, "echo up"])
+      : `seq -f host%g ${count} | ${quote([...meter, "xargs", "-P", "32", "-I", "{}", ...words, "{}", "echo up"])}`;
+  return timed(`${run} | grep -c 'up$'`, `${count}\n`);
+}
+
+/** What the program that `run` starts behind the meter has used. */
+async function usage(rig, run) {
+  const report = rig.server.path("usage");
+  await run(["/usr/bin/time", "-o", report, "-f", "%M %U %S"]);
+  const [kib, user, system] = readFileSync(report, "utf8").split(" ").map(Number);
+  return { megabytes: (kib * 1024) / 1e6, processorMs: (user + system) * 1000 };
 }
 
 export const ROWS = [
@@ -173,7 +179,26 @@ export const ROWS = [
     target: 0.7,
     runs: 3,
     clients: TWO,
-    sample: manyHosts,
+    sample: (client) => manyHosts(client, 100),
+  },
+  {
+    name: "each-cpu",
+    title: "the same: the client's own processor time",
+    target: "",
+    runs: 3,
+    warmUp: false,
+    clients: TWO,
+    sample: async (client, rig) => (await usage(rig, (meter) => manyHosts(client, 100, meter))).processorMs,
+  },
+  {
+    name: "each-memory",
+    title: "peak memory, 1,000 hosts",
+    target: "under 300 MB",
+    unit: "MB",
+    runs: 1,
+    warmUp: false,
+    clients: ["tssh"],
+    sample: async (client, rig) => (await usage(rig, (meter) => manyHosts(client, 1000, meter))).megabytes,
   },
   memoryRow("memory", "peak memory, 1 GiB down", "server", 1024),
   memoryRow("memory-10", "peak memory, 10 GiB down", "server", 10_240),
