@@ -1,19 +1,9 @@
 // The hosts that a config names.
 import type { Context } from "../base/context.js";
 import type { Entries } from "./gathered.js";
+import type { ListedHost } from "./listed-host.js";
 import { Directory } from "./survey/directory.js";
 import { Outline } from "./survey/outline.js";
-
-export interface ListedHost {
-  readonly alias: string;
-  readonly hostname: string;
-  readonly user: string;
-  readonly port: number;
-  readonly tag: string | null;
-  /** Where the first Host line that names it is. */
-  readonly file: string;
-  readonly line: number;
-}
 
 /** Throws if the config has an error. `configFile` is as -F. */
 export function openDirectory(configFile: string | undefined, env: Context["env"]): Directory {

@@ -1,6 +1,7 @@
 // The public shapes of the library. docs/library.md describes them.
 import type { Duplex, Readable } from "node:stream";
 import type { Prompter } from "../base/context.js";
+import type { PacketTransport as OwnTransport } from "../transport/packet-transport.js";
 
 export interface Abortable {
   readonly signal?: AbortSignal;
@@ -29,35 +30,11 @@ export interface ResolvedConfig {
   readonly options: Readonly<Record<string, readonly string[] | undefined>>;
 }
 
-export interface Host {
-  readonly alias: string;
-  readonly hostname: string;
-  readonly user: string;
-  readonly port: number;
-  readonly tag: string | null;
-  /** Where the alias is first named. */
-  readonly file: string;
-  readonly line: number;
-}
+export type { ListedHost as Host } from "../config/listed-host.js";
+export type { PacketReceiver } from "../transport/packet-transport.js";
 
-export interface PacketReceiver {
-  /** One payload, its message number first. The receiver may keep the buffer. */
-  packet(payload: Buffer): void;
-  /** There is room again after `send` returned false. */
-  drain(): void;
-  /** The peer ended the transport, or it failed. Call it at most once, after the last packet. */
-  close(error?: Error): void;
-}
-
-/** Carries the payloads of the SSH connection protocol (RFC 4254), whole and in order, once the login is done. */
-export interface PacketTransport {
-  /** Called once. Hold packets back until then. */
-  listen(receiver: PacketReceiver): void;
-  /** Always takes the payload. False asks the client to wait for `drain`. */
-  send(payload: Buffer): boolean;
-  /** Frees all that the transport holds. */
-  close(): void | Promise<void>;
-}
+/** Carries the payloads of RFC 4254, whole and in order, once the login is done. `listen` is called once. */
+export type PacketTransport = Pick<OwnTransport, "listen" | "send" | "close">;
 
 /** `end()` sends end of file, and leaves the other direction open. */
 export interface Channel extends Duplex {
