@@ -1,5 +1,6 @@
 // Bundles src/ into dist/: the command, its launcher and the library.
 import { chmodSync, rmSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { join } from "node:path";
 import { ROOT, bundle } from "./build/bundle.js";
 import { bundledPackages, notices } from "./build/notices.js";
@@ -44,12 +45,13 @@ const modules = await Promise.all([
   }),
   bundle("src/cli/launch.ts", [], {
     file: dist("tssh.cjs"),
-    // The "--" keeps Node from reading options such as --env-file out of the remote command.
-    postBanner: "#!/usr/bin/env -S node --",
+    // docs/architecture.md has the reasons for both.
+    postBanner: "#!/usr/bin/env -S node --disable-wasm-trap-handler --",
   }),
   bundle("src/library/index.ts", EXTERNAL, { file: dist("index.cjs"), codeSplitting: false }),
 ]);
 chmodSync(dist("tssh.cjs"), 0o755);
 writeFileSync(dist("NOTICES.txt"), notices(bundledPackages(modules.flat())));
 // Both kinds of module get the one copy, so that `instanceof` holds between them.
-writeFileSync(dist("index.js"), 'export * from "./index.cjs";\n');
+const names = Object.keys(createRequire(import.meta.url)(dist("index.cjs")));
+writeFileSync(dist("index.js"), `export { ${names.join(", ")} } from "./index.cjs";\n`);

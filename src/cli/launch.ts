@@ -19,7 +19,7 @@ const loaded = new Map<string, { exports: Exports }>();
 const readAhead = new Map<string, Buffer>();
 const lessons: (() => void)[] = [];
 // A cache is good for one set of V8 flags only, and it is kept for the usual one.
-const mayLearn = !process.env.NODE_OPTIONS && process.execArgv.length === 0;
+const mayLearn = !process.env.NODE_OPTIONS && process.execArgv.every((flag) => flag === "--disable-wasm-trap-handler");
 
 function readCache(path: string, source: Buffer): { runsLeft: number; data: Buffer } | undefined {
   try {

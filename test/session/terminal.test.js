@@ -67,7 +67,8 @@ onEachRoute((route) => {
     await pty.waitFor("text");
     assert.doesNotMatch(pty.output, /line-24-/);
     pty.resize(50, 80);
-    await pty.waitFor("line-49-");
+    // less overlooks a signal that comes just before it reads, until the next key. This one repaints.
+    await waitFor(() => pty.output.includes("line-49-") || void pty.type("r"));
     pty.type("G");
     await pty.waitFor("line-200-");
     pty.type("q");

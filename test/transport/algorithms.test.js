@@ -6,7 +6,7 @@ import { after, before, describe, test } from "node:test";
 import { CIPHERS, MACS } from "../../src/transport/ciphers/table.ts";
 import { KEX_METHODS } from "../../src/transport/kex/methods.ts";
 import { needs } from "../support/peers.js";
-import { scratch, tssh, waitFor } from "../support/run.js";
+import { TSSH, mustRun, scratch, tssh, waitFor } from "../support/run.js";
 import { makeKey, startSshd } from "../support/sshd.js";
 
 /** No sshd here has this one: other-servers.test.js covers it. */
@@ -37,6 +37,11 @@ describe("against OpenSSH 10", { ...needs("openssh10"), concurrency: 2 }, () => 
     for (const line of lines) appendFileSync(server.knownHosts, `[127.0.0.1]:${server.port} ${line}\n`);
   });
   after(() => server?.stop());
+
+  test("the exchange in WebAssembly works under a cap on address space", async () => {
+    const words = [TSSH, ...server.args(["-oKexAlgorithms=sntrup761x25519-sha512", "server", "echo in"])];
+    assert.equal(await mustRun("sh", ["-c", 'ulimit -v 3000000; exec "$@"', "sh", ...words]), "in\n");
+  });
 
   const connects = (options, logged) =>
     test(options.join(" "), async () => assert.ok((await echo(server, options)).includes(logged)));

@@ -3,8 +3,8 @@ import { test } from "node:test";
 import { TSSH, start } from "../support/run.js";
 import { startScriptedServer } from "../support/scripted-server.js";
 
-/** All writable memory, Node's own and its threads' stacks included. */
-const MEMORY_CAP_KIB = 400 * 1024;
+/** All writable memory, Node's own and its threads' stacks included. Node 24 also sets 512 MiB aside for code. */
+const MEMORY_CAP_KIB = (process.version.startsWith("v20.") ? 400 : 912) * 1024;
 
 /** Runs a command on a scripted server, under a cap on memory and time, with stdin open. Options are the server's, and `args`. */
 export async function runCapped(t, script, { args = [], ...options } = {}) {
