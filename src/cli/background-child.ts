@@ -7,7 +7,7 @@ import type { Logger } from "../base/logger.js";
 import { releaseDescriptor } from "../os/descriptors.js";
 import { closeInherited, leaveTerminalSession } from "../os/process-session.js";
 import { type Job, LINE_DESCRIPTOR, REPORT } from "./background.js";
-import { FAILURE } from "./exit.js";
+import { FAILURE, exit } from "./exit.js";
 import { BACKGROUND_FLAG, type Parent } from "./run.js";
 import { stopTogetherWith } from "./terminal.js";
 
@@ -40,7 +40,7 @@ export function holdParent({ role, depth, invocation, settings }: Job, log: Logg
   const line = new Socket({ fd: LINE_DESCRIPTOR, readable: true, writable: true }).on("error", () => undefined);
   const gone = new Promise<void>((resolve) => line.resume().on("close", () => resolve()));
   // A parent that is killed outright cannot pass the signal on.
-  void gone.then(() => detached || process.exit(FAILURE));
+  void gone.then(() => detached || exit(FAILURE));
   return {
     role,
     depth,

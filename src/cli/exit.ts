@@ -1,5 +1,7 @@
 // Every way out of the process. Whatever must be undone first listens for "exit", which is emitted on all of them.
 import { hangUpChildren } from "../base/children.js";
+import { returnBorrowed } from "../os/descriptors.js";
+import { libcFunction } from "../os/libc.js";
 import { wasStartedByNohup } from "./nohup.js";
 import { leaveTerminals } from "./terminal.js";
 
@@ -29,7 +31,22 @@ export function takeOverProcess(): void {
       signal === "SIGHUP" && wasStartedByNohup() ? undefined : (actions.at(-1) ?? dieOf)(signal),
     );
   }
-  process.on("exit", hangUpChildren).on("exit", leaveTerminals);
+  process.on("exit", hangUpChildren).on("exit", returnBorrowed).on("exit", leaveTerminals);
+}
+
+/**
+ * Node's own exit waits for V8's compiler threads, and for ever if one of them has just asked for a collection.
+ * Loading koffi to avoid that takes some milliseconds, so a short run on Node 20, which compiles little there, skips it.
+ */
+export function exit(status: number): never {
+  if (process.version.startsWith("v20.") && process.uptime() < 1) process.exit(status);
+  process.emit("exit", status);
+  try {
+    libcFunction<[number], void>("void _exit(int status)")(status);
+  } catch {
+    // Without koffi, there is only Node's way.
+  }
+  return process.removeAllListeners("exit").exit(status);
 }
 
 /** Sets what the ending signals do. The result withdraws it. */

@@ -3,7 +3,7 @@ import type { Context } from "../base/context.js";
 import { describeError, errorCode } from "../base/errors.js";
 import type { Logger } from "../base/logger.js";
 import { printable } from "../base/printable.js";
-import { FAILURE, QuietExit, takeOverProcess } from "./exit.js";
+import { FAILURE, QuietExit, exit, takeOverProcess } from "./exit.js";
 import { type Invocation, parseArguments, settingsFor } from "./flags.js";
 import { applyLogSettings, startLogging } from "./logging.js";
 import { commandLineWords, environment } from "./process-input.js";
@@ -76,13 +76,13 @@ async function resumeInBackground(): Promise<number> {
 }
 
 function fail(error: unknown): never {
-  if (error instanceof QuietExit) process.exit(error.status);
+  if (error instanceof QuietExit) exit(error.status);
   const message = describeError(error);
   if (log === undefined || errorCode(error) === "EUSAGE") writeNow(2, `${printable(message)}\n`);
   else log.fatal(message);
-  process.exit(FAILURE);
+  exit(FAILURE);
 }
 
 takeOverProcess();
 process.on("uncaughtException", fail).on("unhandledRejection", fail);
-main().then((status) => process.exit(status), fail);
+main().then((status) => exit(status), fail);

@@ -20,6 +20,14 @@ const handleOf = (stream: Socket): Handle | undefined => (stream as { _handle?: 
 /** By inode, as stdin and stdout are often one socket: only the last to let go may make it block again. */
 const borrowed = new Map<string, { users: number; readonly wasBlocking: boolean }>();
 
+const loans = new Set<() => void>();
+
+/** For a process that is about to end: puts back the flag of every descriptor that is still watched. */
+export function returnBorrowed(): void {
+  for (const endLoan of loans) endLoan();
+  loans.clear();
+}
+
 /** For reading if `onread` is given, else for writing. Undefined for a file, which never has to be waited for. */
 export function watchDescriptor(fd: number, onread?: OnReadOpts): Watched | undefined {
   const stats = fstatSync(fd);
@@ -33,10 +41,12 @@ export function watchDescriptor(fd: number, onread?: OnReadOpts): Watched | unde
   const libuvCloses = handleOf(stream)?.fd === used;
   if (terminal && (copy !== undefined || !libuvCloses)) handleOf(stream)?.setBlocking(false);
 
+  const endLoan = (): void => giveBack?.(handleOf(stream));
+  if (giveBack) loans.add(endLoan);
   // A stream destroys itself on an error, and the flag must be back before the descriptor goes.
   const destroy = stream._destroy.bind(stream);
   stream._destroy = (error, done) => {
-    giveBack?.(handleOf(stream));
+    if (loans.delete(endLoan)) endLoan();
     destroy(error, done);
   };
   return {

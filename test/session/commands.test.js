@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { test } from "node:test";
 import { seeded } from "../support/property.js";
-import { waitFor } from "../support/run.js";
+import { TSSH, start, waitFor } from "../support/run.js";
 import { onEachRoute } from "./routes.js";
 
 const DATA = Buffer.concat(Array(31).fill(seeded(1).bytes(100_003)));
@@ -149,6 +149,13 @@ onEachRoute(
       assert.match(silent.stderr, /idle/);
       const talking = ["--idle-timeout", "4", "server", "for i in $(seq 25); do echo; sleep 0.2; done"];
       assert.equal((await route.tssh(talking)).code, 0);
+    });
+
+    test("a socket that it shares blocks again after it is told to stop", async () => {
+      const flags = "grep flags /proc/self/fdinfo/0";
+      const script = `${flags}; timeout 2 "$@"; ${flags}`;
+      const { stdout } = await start("sh", ["-c", script, "sh", TSSH, ...route.args(["server", "cat"])]).result;
+      assert.match(stdout, /^(flags:\s+\d+\n)\1$/);
     });
 
     test("--idle-timeout is refused where there is no session to watch", async () => {

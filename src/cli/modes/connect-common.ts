@@ -1,5 +1,5 @@
 // What a run does alike on its own connection and through a master.
-import { FAILURE, onEndingSignal } from "../exit.js";
+import { FAILURE, exit, onEndingSignal } from "../exit.js";
 import type { Run } from "../run.js";
 import { wantsPty } from "../run-session.js";
 import { writeNow } from "../terminal.js";
@@ -18,7 +18,7 @@ export function idleTimeoutMs({ invocation }: Run): number {
 export function exitOnSignals(run: Run): void {
   onEndingSignal((signal) => {
     run.context.log.verbose(`Killed by signal ${signal}.`);
-    process.exit(signal === "SIGTERM" && run.settings.sessionType === "none" ? 0 : FAILURE);
+    exit(signal === "SIGTERM" && run.settings.sessionType === "none" ? 0 : FAILURE);
   });
 }
 
