@@ -18,7 +18,14 @@ test("a command on OpenSSH takes five round trips after TCP's own", async (t) =>
     };
     await peer.greet();
     speak();
-    peer.tamper = (payload) => (payload[0] === 31 && speak(), [payload]);
+    peer.tamper = (payload) => {
+      if (payload[0] !== 31) return [payload];
+      speak();
+      // Like sshd, it sends its extensions together with its new keys. Without them nothing is signed ahead.
+      peer.socket.cork();
+      setImmediate(() => peer.socket.uncork());
+      return [payload];
+    };
     await peer.exchangeKeys();
 
     await peer.receive(50);
