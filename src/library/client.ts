@@ -58,9 +58,13 @@ export class LibraryClient implements Public.FullClient {
     this.#connection = connection;
     const sessions = (this.#sessions = new SessionQueue(connection, master !== undefined, log));
     sessions.onFull = () => this.#sharedSftp?.giveWay();
-    this.#host = { openChannel: (signal) => sessions.open(signal), env, prepare, restricted: parts.restricted };
+    const openChannel: SessionHost["openChannel"] = (signal) => {
+      if (!sessions.isFull) this.#sharedSftp?.keepPlace(signal);
+      return sessions.open(signal);
+    };
+    this.#host = { openChannel, env, prepare, restricted: parts.restricted };
     this.#files = {
-      openChannel: this.#host.openChannel,
+      openChannel: (signal) => sessions.open(signal, true),
       spareChannel: (signal) => sessions.openSpare(signal),
       startSession: (signal) => this.#leaseSftp(signal),
       env,
@@ -201,7 +205,11 @@ export class LibraryClient implements Public.FullClient {
 
   async #leaseSftp(signal: AbortSignal | undefined): Promise<SftpRequests> {
     const { SharedSession } = await import("../sftp/shared-session.js");
-    const sharing = { isWanted: () => this.#sessions.isFull, idleMs: this.#parts.master && SHARED_IDLE_MS };
+    const sharing = {
+      isWanted: () => this.#sessions.isFull,
+      neededForMs: () => this.#sessions.youngForMs,
+      idleMs: this.#parts.master && SHARED_IDLE_MS,
+    };
     return (this.#sharedSftp ??= new SharedSession(this.#files, sharing)).lease(signal);
   }
 

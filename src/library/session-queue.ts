@@ -10,6 +10,7 @@ import { warnOnce } from "./arguments.js";
 
 interface Waiter {
   readonly place: number;
+  readonly isSftp: boolean;
   readonly signal: AbortSignal | undefined;
   readonly grant: (channel: Channel) => void;
   readonly fail: (error: unknown) => void;
@@ -21,6 +22,8 @@ const RETRY_MS = { shared: 30_000, afterUse: 2000 };
 const POLL_MS = 250;
 /** After so long with no movement, the program is warned. The wait goes on, since long work may yet end. */
 const STALL_MS = 20_000;
+/** For so long after its start, a command is taken to be about to have its input or output carried by SFTP. */
+const YOUNG_MS = 5000;
 
 export class SessionQueue {
   /** In the order of the calls. */
@@ -28,6 +31,8 @@ export class SessionQueue {
   private places = 0;
   private opening = 0;
   private held = 0;
+  /** When each of the held sessions began, but for those of SFTP. */
+  private readonly starts = new Map<Channel, number>();
   /** Counts the sessions that have closed. sshd frees one only after it has dealt with all that came with the close. */
   private closed = 0;
   private knownFreed = 0;
@@ -47,10 +52,12 @@ export class SessionQueue {
     void connection.closed.then(() => this.admit());
   }
 
-  open(signal: AbortSignal | undefined): Promise<Channel> {
+  /** SFTP goes second in the queue, since running commands may wait for it. If it went first, it could starve the rest. */
+  open(signal: AbortSignal | undefined, isSftp = false): Promise<Channel> {
     const turn = new Promise<Channel>((grant, fail) => {
       throwIfAborted(signal);
-      this.waiting.push({ place: this.places++, signal, grant, fail });
+      const [first] = this.waiting;
+      this.enqueue({ place: isSftp && first ? first.place : this.places++, isSftp, signal, grant, fail });
       this.admit();
     });
     return abortable(turn, signal).catch((error: unknown) => {
@@ -67,11 +74,17 @@ export class SessionQueue {
     return this.waiting.some(({ signal }) => !signal?.aborted);
   }
 
+  /** How much longer any command that is opening or running counts as young. */
+  get youngForMs(): number {
+    if (this.opening > 0) return YOUNG_MS;
+    return Math.max(0, ([...this.starts.values()].at(-1) ?? -Infinity) + YOUNG_MS - now());
+  }
+
   /** For work that can do without: it neither waits nor asks twice. */
   async openSpare(signal: AbortSignal | undefined): Promise<Channel | undefined> {
     if (this.isFull || this.opening + this.held >= this.limit) return undefined;
     const channel = await this.connection.openChannel("session", undefined, { signal });
-    this.hold(channel);
+    this.hold(channel, true);
     return channel;
   }
 
@@ -112,7 +125,7 @@ export class SessionQueue {
       this.admit();
     };
     this.connection.openChannel("session").then(
-      (channel) => (this.hold(channel), this.moved(), waiter.grant(channel), answered()),
+      (channel) => (this.hold(channel, waiter.isSftp), this.moved(), waiter.grant(channel), answered()),
       (error: unknown) => (this.refused(waiter, error, this.held + this.closed - knownFreed), answered()),
     );
   }
@@ -131,10 +144,12 @@ export class SessionQueue {
     warnOnce(message, "TSSH_SESSIONS_FULL");
   }
 
-  private hold(channel: Channel): void {
+  private hold(channel: Channel, isSftp: boolean): void {
     this.held++;
+    if (!isSftp) this.starts.set(channel, now());
     void channel.closedByPeer.then(() => {
       this.held--;
+      this.starts.delete(channel);
       this.closed++;
       this.admit();
     });
@@ -149,8 +164,11 @@ export class SessionQueue {
     }
     if (this.limit === Infinity) this.log.debug("The server has no session to spare. Waiting for one.");
     this.limit = Math.min(this.limit, counted);
-    const next = this.waiting.findIndex(({ place }) => place > waiter.place);
-    this.waiting.splice(next < 0 ? this.waiting.length : next, 0, waiter);
+    this.enqueue(waiter);
+  }
+
+  private enqueue(waiter: Waiter): void {
+    this.waiting.splice(this.waiting.findLastIndex(({ place }) => place <= waiter.place) + 1, 0, waiter);
   }
 
   private mayRetry(): boolean {

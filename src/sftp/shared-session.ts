@@ -2,6 +2,9 @@
 //
 // Each user has a lease, which looks like a session of its own. A lease is busy while it awaits a reply or holds a
 // handle. SFTP keeps no other state, so a session with no busy lease can be closed, and started again when next needed.
+//
+// Commands that took every one of the server's sessions and then waited for SFTP would wait for ever. So while a lease is
+// open, the session keeps its place among commands that have only just begun.
 import { abortable, throwIfAborted } from "../base/async.js";
 import { SshError } from "../base/errors.js";
 import { Writer } from "../wire/writer.js";
@@ -12,6 +15,8 @@ import { type RequestType, type SftpHost, type SftpRequests, SftpSession } from 
 export interface Sharing {
   /** Whether something else waits for one of the server's sessions. */
   isWanted(): boolean;
+  /** For how much longer the commands that have just begun may turn out to need SFTP. */
+  neededForMs(): number;
   /** How long an idle session is kept. Without it, until it is wanted. */
   readonly idleMs?: number | undefined;
 }
@@ -43,7 +48,9 @@ class Slot {
 
 export class SharedSession {
   private current: Slot | undefined;
+  private readonly leases = new Set<Lease>();
   private idleTimer: NodeJS.Timeout | undefined;
+  private wantedTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly host: SftpHost,
@@ -53,7 +60,8 @@ export class SharedSession {
   /** The signal covers the start only. */
   async lease(signal: AbortSignal | undefined): Promise<SftpRequests> {
     throwIfAborted(signal);
-    const lease = new Lease(this, this.host);
+    const lease = new Lease(this, this.host, () => (this.leases.delete(lease), this.giveWay()));
+    this.leases.add(lease);
     await abortable(lease.start(), signal).catch((error: unknown) => {
       lease.close();
       throw error;
@@ -64,7 +72,23 @@ export class SharedSession {
   /** Closes the session if it is idle and its place is wanted. The wait lets a user send its next request first. */
   giveWay(): void {
     const isDue = (): boolean => this.current?.busy.size === 0 && this.sharing.isWanted();
-    if (isDue()) setImmediate(() => isDue() && this.current?.close());
+    if (!isDue()) return;
+    setImmediate(() => {
+      clearTimeout(this.wantedTimer);
+      if (!isDue()) return;
+      const ms = this.keptForMs();
+      if (ms > 0) this.wantedTimer = setTimeout(() => this.giveWay(), ms).unref();
+      else this.current?.close();
+    });
+  }
+
+  /** For a command that is about to take a session. If SFTP has given its place up, and may be needed, it starts first. */
+  keepPlace(signal: AbortSignal | undefined): void {
+    if (this.current?.isUsable || this.keptForMs() === 0) return;
+    this.lease(signal).then(
+      (lease) => lease.close(),
+      () => undefined,
+    );
   }
 
   /** For a lease that becomes busy. */
@@ -82,8 +106,16 @@ export class SharedSession {
     if (slot.busy.size > 0) return;
     if (slot !== this.current) return slot.close();
     const { idleMs } = this.sharing;
-    if (idleMs !== undefined) this.idleTimer = setTimeout(() => slot.close(), idleMs).unref();
+    if (idleMs !== undefined) this.closeAfter(slot, idleMs);
     this.giveWay();
+  }
+
+  private closeAfter(slot: Slot, ms: number): void {
+    this.idleTimer = setTimeout(() => (this.keptForMs() > 0 ? this.closeAfter(slot, ms) : slot.close()), ms).unref();
+  }
+
+  private keptForMs(): number {
+    return this.leases.size > 0 ? this.sharing.neededForMs() : 0;
   }
 }
 
@@ -100,6 +132,7 @@ class Lease implements SftpRequests {
   constructor(
     private readonly shared: SharedSession,
     readonly host: SftpHost,
+    private readonly onClose: () => void,
   ) {}
 
   get roundTripMs(): number {
@@ -132,6 +165,7 @@ class Lease implements SftpRequests {
     for (const { reject } of this.awaited) reject(error);
     this.closeHandles();
     this.leave(abandons);
+    this.onClose();
   }
 
   private whileBusy<T>(type: RequestType, work: (session: SftpSession) => Promise<T>): Promise<T> {

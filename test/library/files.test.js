@@ -5,11 +5,13 @@ import { once } from "node:events";
 import * as fs from "node:fs";
 import * as local from "node:fs/promises";
 import { join } from "node:path";
+import { pipeline } from "node:stream/promises";
 import { after, test } from "node:test";
-import { connect } from "tssh";
+import { connect, connectControl } from "tssh";
 import { needs } from "../support/peers.js";
 import { mustRun, scratch, unlessGone, waitFor } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
+import { startMaster } from "./support.js";
 
 const [server, single] = await Promise.all(["", "MaxSessions 1"].map((config) => startSshd({ config })));
 after(() => Promise.all([server.stop(), single.stop()]));
@@ -56,6 +58,50 @@ test("an idle session gives way to commands and comes back, but not while a file
   assert.equal((await file.read()).bytesRead, 8);
   await file.close();
   assert.equal(await waiting, 8);
+});
+
+test("commands that fill the server leave a place for the sftp() that they need", { concurrency: true }, async (t) => {
+  const twenty = (task) => Promise.all(Array.from({ length: 20 }, (_, n) => task(n)));
+  async function carry(client, sftp) {
+    const [dir, timeout] = [scratch(), 20_000];
+    const fed = await twenty(() => client.run("cat", { input: sftp.createReadStream(source), timeout }));
+    assert.equal(fed.map(({ stdout }) => stdout).join(""), "contents".repeat(20));
+    await twenty(async (n) => {
+      await pipeline(await client.exec("head -c 100000 /dev/zero", { timeout }), sftp.createWriteStream(`${dir}/${n}`));
+      assert.equal(fs.statSync(`${dir}/${n}`).size, 100_000);
+    });
+  }
+  const direct = t.test("it gives way only once they have run for a while, and takes its place again", async (t) => {
+    const client = await open(t);
+    const sftp = await client.sftp();
+    await carry(client, sftp);
+    const lasting = await Promise.all(Array.from({ length: 10 }, () => client.exec("cat", { timeout: 20_000 })));
+    await Promise.all(lasting.map((channel) => channel.end().resume().exit));
+    await carry(client, sftp);
+  });
+  const shared = t.test("through a master, after the idle session has been closed", async (t) => {
+    const client = await connectControl((await startMaster(t, server.startSsh)).path);
+    t.after(() => client.close());
+    const sftp = await client.sftp();
+    const pid = await serverPid(sftp);
+    await waitFor(() => !fs.existsSync(`/proc/${pid}`));
+    await carry(client, sftp);
+  });
+  await Promise.all([direct, shared]);
+});
+
+test("SFTP does not wait behind a whole queue of commands", async (t) => {
+  const [client, order] = [await open(t, single), []];
+  const sftp = await client.sftp();
+  const holder = await client.exec("cat");
+  const queued = [1, 2, 3].map((n) => client.run("true").then(() => order.push(n)));
+  // The server's refusals come before this echo.
+  holder.write("a");
+  await once(holder, "data");
+  const asked = sftp.stat(source).then(() => order.push("sftp"));
+  holder.end();
+  await Promise.all([...queued, asked]);
+  assert.deepEqual(order.slice(-2), [2, 3]);
 });
 
 test("closing one sftp() closes its files, and leaves the others working", async (t) => {
