@@ -169,7 +169,8 @@ export class LibraryClient implements Public.FullClient {
     return httpsAgentOver((address, signal) => this.openStream(address, { signal }), options);
   }
 
-  readonly fetch: Public.FullClient["fetch"] = async (input, { agent, ...init } = {}) => {
+  readonly fetch: Public.FullClient["fetch"] = async (input, options) => {
+    const { agent, ...init } = options ?? {};
     // Any other agent would connect from this machine.
     if (agent && !madeAgents.has(agent)) throw new SshError("EUSAGE", "agent must come from httpsAgent");
     const agentFor = (secure: boolean): Agent =>

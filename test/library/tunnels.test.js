@@ -6,7 +6,7 @@ import * as https from "node:https";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { after, test } from "node:test";
-import { gzipSync } from "node:zlib";
+import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:zlib";
 import pg from "pg";
 import { connect } from "tssh";
 import { ask, echo } from "../forward/support.js";
@@ -225,6 +225,7 @@ test(
 
     const url = `https://localhost:${port}`;
     assert.equal(await (await client.fetch(url, { agent, method: "PUT", body: "put" })).text(), "put");
+    assert.equal((await client.fetch(url, { agent, headers: { host: "other.example" } })).status, 200);
     await assert.rejects(client.fetch(url), (error) => /SELF_SIGNED|UNABLE_TO_VERIFY/.test(error.cause.code));
     await assert.rejects(client.fetch(url, { agent: new https.Agent({ ca: cert }) }), { code: "EUSAGE" });
     await client.close();
@@ -271,4 +272,50 @@ test("fetch answers as the runtime's own does", async (t) => {
   const reading = (await client.fetch(`${here}/endless`, { signal: stopping.signal })).text();
   stopping.abort();
   await assert.rejects(reading, { name: "AbortError" });
+});
+
+test("fetch takes odd replies and requests as the runtime's own does", async (t) => {
+  const coded = (coding, body) => (reply) => reply.setHeader("content-encoding", coding).end(body);
+  const raw =
+    (head, rest = "Content-Length: 0\r\n\r\n") =>
+    (reply) =>
+      reply.socket.end(`HTTP/1.1 ${head}\r\nConnection: close\r\n${rest}`);
+  const replies = {
+    "/deflate": coded("deflate", deflateSync("text")),
+    "/raw-deflate": coded("deflate", deflateRawSync("text")),
+    "/two-codings": coded("x-gzip, br", brotliCompressSync(gzipSync("text"))),
+    "/large": coded("gzip", gzipSync(Buffer.alloc(3_000_000, "text"))),
+    "/unknown-coding": coded("other", "text"),
+    "/empty": coded("gzip", ""),
+    "/no-trailer": coded("gzip", gzipSync("text").subarray(0, -8)),
+    "/garbled": coded("gzip", "not compressed"),
+    "/cut": raw("200 OK", "Content-Length: 9\r\n\r\ntext"),
+    "/status": raw("999 Refusé"),
+    "/upgrade": (reply) => reply.socket.write("HTTP/1.1 101 OK\r\nUpgrade: other\r\nConnection: upgrade\r\n\r\n"),
+    "/accent": raw("302 Found\r\nLocation: /é"),
+    "/credentials": (reply) => raw(`302 Found\r\nLocation: ${origin.replace("//", "//a:b@")}`)(reply),
+  };
+  const web = createServer(({ url, headers }, reply) => {
+    const names = ["host", "user-agent", "accept-encoding", "content-length"];
+    (replies[url] ?? (() => reply.end(JSON.stringify(names.map((name) => headers[name])))))(reply);
+  });
+  await once(web.listen(0, "127.0.0.1"), "listening");
+  t.after(() => web.close().closeAllConnections());
+  const [origin, client] = [`http://127.0.0.1:${web.address().port}`, await open(t)];
+  const stalled = () => {
+    const stopping = new AbortController();
+    const body = new ReadableStream({ pull: () => stopping.abort() }, { highWaterMark: 0 });
+    return { method: "POST", duplex: "half", body, signal: stopping.signal };
+  };
+  for (const [path, init] of [
+    ...Object.keys(replies).map((path) => [path, () => null]),
+    ["/", () => ({ headers: { host: "other.example", "content-length": "5" } })],
+    ["/", stalled],
+  ]) {
+    const outcome = (fetch) =>
+      fetch(origin + path, init())
+        .then(async (got) => [got.status, got.statusText, got.clone().url, await got.text()])
+        .catch((error) => error.name);
+    assert.deepEqual(await outcome(client.fetch), await outcome(fetch), path);
+  }
 });
