@@ -26,12 +26,15 @@ const OPEN_MODES = new Map<string, OpenMode>([
   ["w", "truncate"],
   ["wx", "create"],
   ["a", "append"],
+  ["ax", "create"],
 ]);
 
 const HARDLINK = "hardlink@openssh.com";
 const STATVFS = "statvfs@openssh.com";
 
-const checkedMode = (mode: number): number => whole(mode, 0o177777, "A mode") & 0o7777;
+/** As in Node, a string is octal. */
+const checkedMode = (mode: number | string): number =>
+  whole(typeof mode === "string" && /^[0-7]+$/.test(mode) ? parseInt(mode, 8) : mode, 0o177777, "A mode") & 0o7777;
 const seconds = (time: Date | number): number =>
   whole(Math.floor(time instanceof Date ? time.getTime() / 1000 : time), 0xffffffff, "A time in seconds");
 
@@ -50,16 +53,22 @@ export class SftpClient implements Public.FullSftp {
     return new Stats(await this.#store.lstat(pathText(path)));
   }
 
-  readdir(path: Public.FilePath, options?: { withFileTypes?: false }): Promise<string[]>;
+  readdir(path: Public.FilePath, options?: { withFileTypes?: false; recursive?: boolean }): Promise<string[]>;
   readdir(path: Public.FilePath, options: { withFileTypes: true }): Promise<Public.FolderEntry[]>;
-  async readdir(path: Public.FilePath, { withFileTypes = false } = {}): Promise<(string | Public.FolderEntry)[]> {
-    const entries = await this.#list(pathText(path));
+  async readdir(
+    path: Public.FilePath,
+    options?: { withFileTypes?: boolean; recursive?: boolean },
+  ): Promise<(string | Public.FolderEntry)[]> {
+    const { withFileTypes, recursive } = options ?? {};
+    const entries = await (recursive ? this.#listTree(pathText(path), MAX_DEPTH) : this.#list(pathText(path)));
     return entries.map(({ name, attributes }) =>
       withFileTypes ? Object.assign(new Stats(attributes), { name }) : name,
     );
   }
 
-  async mkdir(path: Public.FilePath, { mode = 0o777, recursive = false } = {}): Promise<void> {
+  async mkdir(path: Public.FilePath, options?: number | { mode?: number; recursive?: boolean }): Promise<void> {
+    const isMode = typeof options === "number" || typeof options === "string";
+    const { mode = 0o777, recursive = false } = isMode ? { mode: options } : (options ?? {});
     const folder = pathText(path);
     const make = (): Promise<void> =>
       this.#store.mkdir(folder, checkedMode(mode)).catch(async (error: unknown) => {
@@ -89,10 +98,17 @@ export class SftpClient implements Public.FullSftp {
     });
   }
 
-  async remove(path: Public.FilePath, { recursive = false } = {}): Promise<void> {
+  async remove(path: Public.FilePath, { recursive = false, force = false } = {}): Promise<void> {
     // With a slash at its end, a link would be taken for the folder that it points to.
     const name = pathText(path).replace(/(?<=[^/])\/+$/, "");
-    await this.#remove(name, await this.#store.lstat(name), recursive ? MAX_DEPTH : undefined);
+    // No server removes these, but it would say so only after the folder had been emptied.
+    if (/(^|\/)\.\.?$|^\/+$/.test(name)) {
+      throw new FileError("EINVAL", name, 'Refused to remove "/", "." or ".."', this.#store.host);
+    }
+    const attributes = await this.#store.lstat(name).catch((error: unknown) => {
+      if (!force || errorCode(error) !== "ENOENT") throw error;
+    });
+    if (attributes) await this.#remove(name, attributes, recursive ? MAX_DEPTH : undefined);
   }
 
   async symlink(target: Public.FilePath, path: Public.FilePath): Promise<void> {
@@ -161,7 +177,8 @@ export class SftpClient implements Public.FullSftp {
     data: string | Uint8Array,
     options: Encoded<Public.WriteFileOptions> = {},
   ): Promise<void> {
-    await this.writeFile(path, data, { ...spelledOut(options), flags: "a" });
+    const { flag = "a", ...rest } = spelledOut(options);
+    await this.writeFile(path, data, { flag, ...rest });
   }
 
   readFile(path: Public.FilePath, options?: Public.ReadFileOptions & { encoding?: undefined }): Promise<Buffer>;
@@ -194,22 +211,26 @@ export class SftpClient implements Public.FullSftp {
     await finished(this.createWriteStream(path, rest).end(bytes));
   }
 
-  createReadStream(path: Public.FilePath, options: Public.ReadStreamOptions = {}): Readable {
-    const name = pathText(path);
+  createReadStream(path: Public.FilePath, given: Encoded<Public.ReadStreamOptions> = {}): Readable {
+    const [name, options] = [pathText(path), spelledOut(given)];
     const { start = 0, end = Infinity } = options;
     whole(start, Number.MAX_SAFE_INTEGER, "start");
     if (end !== Infinity) whole(end, Number.MAX_SAFE_INTEGER, "end");
     return readStream(this.#read(name, start, end + 1), options);
   }
 
-  createWriteStream(path: Public.FilePath, options: Public.WriteFileOptions = {}): Writable {
-    // Node's writeFile says `flag`, and to overlook it would empty a file that was to be added to.
-    const { signal, mode = 0o666, flag = "w", flags = flag } = options as Public.WriteFileOptions & { flag?: string };
-    const how = OPEN_MODES.get(flags);
-    if (how === undefined) throw new SshError("EUSAGE", `flags must be "w", "wx" or "a", not "${flags}"`);
-    if ("start" in options) throw new SshError("EUSAGE", "A write stream takes no start");
+  createWriteStream(
+    path: Public.FilePath,
+    options: Encoded<Public.WriteFileOptions & { start?: never }> = {},
+  ): Writable {
+    const { signal, encoding, start, mode = 0o666, flag = "w", flags = flag } = spelledOut(options);
+    // A "+" adds reading, of which a write stream does none.
+    const how = OPEN_MODES.get(String(flags).replace(/\+$/, ""));
+    if (how === undefined) throw new SshError("EUSAGE", `flags must be "w", "wx", "a" or "ax", not "${flags}"`);
+    if (start !== undefined) throw new SshError("EUSAGE", "A write stream takes no start: use open");
     throwIfAborted(signal);
-    return new WriteStream(this.#open(pathText(path), how, checkedMode(mode)), signal);
+    const stream = new WriteStream(this.#open(pathText(path), how, checkedMode(mode)), signal);
+    return encoding && Buffer.isEncoding(encoding) ? stream.setDefaultEncoding(encoding) : stream;
   }
 
   close(): Promise<void> {
@@ -268,12 +289,29 @@ export class SftpClient implements Public.FullSftp {
     return all;
   }
 
+  /** Each name is the path from `path` on. Links are not followed. */
+  async #listTree(path: string, levels: number): Promise<Entry[]> {
+    if (levels === 0) throw this.#tooDeep(path);
+    const all = await this.#list(path);
+    for (const { name } of all.filter(({ attributes }) => kindOf(attributes) === "folder")) {
+      const folder = childOf(path, name);
+      // Some servers list a link as what it points to.
+      if (!this.#store.isOrdered && kindOf(await this.#store.lstat(folder)) !== "folder") continue;
+      for (const entry of await this.#listTree(folder, levels - 1))
+        all.push({ ...entry, name: childOf(name, entry.name) });
+    }
+    return all;
+  }
+
+  #tooDeep(path: string): SshError {
+    return new SshError("ELIMIT", aboutFile(this.#store.host, path, `Folders nest deeper than ${MAX_DEPTH}`));
+  }
+
   /** `levels` is how much deeper it may go; without it, a folder must be empty. */
   async #remove(path: string, attributes: Attributes, levels: number | undefined): Promise<void> {
     const store = this.#store;
     if (kindOf(attributes) !== "folder") return store.unlink(path);
-    if (levels === 0)
-      throw new SshError("ELIMIT", aboutFile(store.host, path, `Folders nest deeper than ${MAX_DEPTH}`));
+    if (levels === 0) throw this.#tooDeep(path);
     if (levels !== undefined) {
       const paths = (await this.#list(path)).map(({ name }) => childOf(path, name));
       // Some servers list a link as what it points to. To unlink first never follows one.
@@ -297,9 +335,9 @@ export class SftpClient implements Public.FullSftp {
 }
 
 function spelledOut<Options extends object>(
-  options: Encoded<Options>,
+  options: Encoded<Options> | null,
 ): Partial<Options> & { encoding?: BufferEncoding } {
   return typeof options === "string"
     ? ({ encoding: options } as Partial<Options> & { encoding: BufferEncoding })
-    : options;
+    : (options ?? {});
 }

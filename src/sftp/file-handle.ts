@@ -44,7 +44,7 @@ export async function openHandle(
     writeAttributes(fields.string(path).uint32(bits), flags.startsWith("r") ? {} : { mode }),
   );
   const [reply, { blockBytes }] = await Promise.all([opening, store.limits()]);
-  return new FileHandle(store, path, session.expect("handle", path, reply).handle, blockBytes, flags.startsWith("a"));
+  return new FileHandle(store, path, session.expect("handle", path, reply).handle, blockBytes, flags);
 }
 
 class FileHandle implements Public.FileHandle {
@@ -53,7 +53,7 @@ class FileHandle implements Public.FileHandle {
   readonly #path: string;
   readonly #handle: Buffer;
   readonly #blockBytes: number;
-  readonly #appends: boolean;
+  readonly #flags: string;
   #position = 0;
   /** The calls under way. */
   readonly #calls = new Set<Promise<unknown>>();
@@ -61,15 +61,9 @@ class FileHandle implements Public.FileHandle {
   #lastInTurn: Promise<unknown> = Promise.resolve();
   #closing: Promise<void> | undefined;
 
-  constructor(store: RemoteStore, path: string, handle: Buffer, blockBytes: number, appends: boolean) {
+  constructor(store: RemoteStore, path: string, handle: Buffer, blockBytes: number, flags: string) {
     this.#file = new RemoteFile(store.session, path, handle);
-    [this.#store, this.#path, this.#handle, this.#blockBytes, this.#appends] = [
-      store,
-      path,
-      handle,
-      blockBytes,
-      appends,
-    ];
+    [this.#store, this.#path, this.#handle, this.#blockBytes, this.#flags] = [store, path, handle, blockBytes, flags];
   }
 
   async read<Bytes extends Uint8Array>(...given: unknown[]): Promise<{ bytesRead: number; buffer: Bytes }> {
@@ -78,6 +72,8 @@ class FileHandle implements Public.FileHandle {
       ? first
       : (first.buffer ?? (Buffer.alloc(DEFAULT_READ_BYTES) as unknown as Bytes));
     const { bytes, position } = spanOf(buffer, first === buffer ? rest : [first]);
+    // OpenSSH would answer that there is no such file.
+    if (!/[r+]/.test(this.#flags)) throw this.#badDescriptor();
     const bytesRead = await this.#inBlocks(bytes, position, false, async (block, at) => {
       let filled = 0;
       for (const piece of await readFully(this.#file, at, block.length)) filled += piece.copy(block, filled);
@@ -94,7 +90,9 @@ class FileHandle implements Public.FileHandle {
       typeof buffer === "string"
         ? spanOf(Buffer.from(buffer, rest[1] as BufferEncoding), [{ position: rest[0] }])
         : spanOf(buffer, rest);
-    const bytesWritten = await this.#inBlocks(bytes, position, this.#appends, async (block, at) => {
+    if (this.#flags === "r") throw this.#badDescriptor();
+    const appends = this.#flags.startsWith("a") && bytes.length > 0;
+    const bytesWritten = await this.#inBlocks(bytes, position, appends, async (block, at) => {
       await this.#file.write(at, [block]);
       return block.length;
     });
@@ -150,10 +148,14 @@ class FileHandle implements Public.FileHandle {
 
   /** The server gives a closed handle's name to the next file that is opened, so nothing may be sent after the close. */
   #call<T>(work: () => Promise<T>): Promise<T> {
-    if (this.#closing) throw new FileError("EBADF", this.#path, reasonFor("EBADF"), this.#store.host);
+    if (this.#closing) throw this.#badDescriptor();
     const call = work().finally(() => this.#calls.delete(call));
     this.#calls.add(call);
     return call;
+  }
+
+  #badDescriptor(): FileError {
+    return new FileError("EBADF", this.#path, reasonFor("EBADF"), this.#store.host);
   }
 }
 

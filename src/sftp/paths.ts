@@ -6,6 +6,8 @@ import type { FilePath } from "./types.js";
 
 /** The system's own limit is lower nearly everywhere. */
 const MAX_NAME_LENGTH = 1024;
+/** No system has longer paths than Windows, with 32,767 characters. Two of these still fit one request. */
+const MAX_PATH_LENGTH = 40_000;
 
 export function childOf(folder: string, name: string): string {
   return folder === "" || folder.endsWith("/") ? folder + name : `${folder}/${name}`;
@@ -22,11 +24,14 @@ export function isPlainName(name: string): boolean {
   return name !== "" && name !== "." && name !== ".." && name.length <= MAX_NAME_LENGTH && !/[/\0]/.test(name);
 }
 
-/** A caller's path. A NUL would end the server's SFTP process. */
+/** A caller's path. A NUL would end the server's SFTP process, for all its users, and so would too long a request. */
 export function pathText(path: FilePath): string {
   const text = path instanceof Uint8Array ? bytesToText(Buffer.from(path)) : path;
   if (typeof text !== "string" || text.includes("\0")) {
     throw new SshError("EUSAGE", "A path must be a string or bytes, with no NUL in it");
+  }
+  if (text.length > MAX_PATH_LENGTH) {
+    throw new SshError("EUSAGE", `A path must have at most ${MAX_PATH_LENGTH} characters`);
   }
   return text;
 }

@@ -35,6 +35,8 @@ export interface WriteFileOptions {
   readonly mode?: number;
   /** "w" replaces the contents, "wx" refuses a file that exists, and "a" appends. */
   readonly flags?: "w" | "wx" | "a";
+  /** Another name for `flags`, as Node's `writeFile` has it. */
+  readonly flag?: string;
 }
 
 export interface ReadStreamOptions {
@@ -117,6 +119,17 @@ export interface FileHandle extends AsyncDisposable {
 
 /** What `client.sftp()` gives. `link` and `statfs` need OpenSSH's extensions, and fail with ENOTSUP without them. */
 export interface FullSftp extends Sftp {
+  /** With `recursive`, each name is the path from the folder on. Links are not followed. */
+  readdir(
+    path: FilePath,
+    options?: { readonly withFileTypes?: false; readonly recursive?: boolean },
+  ): Promise<string[]>;
+  readdir(
+    path: FilePath,
+    options: { readonly withFileTypes: true; readonly recursive?: boolean },
+  ): Promise<FolderEntry[]>;
+  /** With `force`, a path that does not exist is no error. */
+  remove(path: FilePath, options?: { readonly recursive?: boolean; readonly force?: boolean }): Promise<void>;
   /** `flags` are Node's: "r", "r+", "w", "w+", "wx", "wx+", "a", "a+", "ax" or "ax+". */
   open(path: FilePath, flags?: string, mode?: number): Promise<FileHandle>;
   appendFile: Sftp["writeFile"];

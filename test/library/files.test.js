@@ -5,7 +5,7 @@ import { once } from "node:events";
 import * as fs from "node:fs";
 import * as local from "node:fs/promises";
 import { join } from "node:path";
-import { pipeline } from "node:stream/promises";
+import { finished, pipeline } from "node:stream/promises";
 import { after, test } from "node:test";
 import { connect, connectControl } from "tssh";
 import { needs } from "../support/peers.js";
@@ -204,6 +204,60 @@ test("an open file behaves as one of fs/promises does", async (t) => {
     return [...seen, bsize, blocks, fs.statSync(path).nlink, fs.readFileSync(path)];
   }
   assert.deepEqual(await exercise(sftp), await exercise(local));
+});
+
+test("the options of fs/promises are acted on", async (t) => {
+  const sftp = await (await open(t)).sftp();
+  const { createReadStream, createWriteStream } = fs;
+  const withFile = async (opening, use) => {
+    const file = await opening;
+    return use(file).finally(() => file.close());
+  };
+  const calls = [
+    ...["ax", "w", "a+"].map((flag) => (files, at) => files.appendFile(at("file"), "more", { flag })),
+    (files, at) => files.writeFile(at("new"), "text", { flag: "ax", mode: "600" }),
+    (files, at) => files.readFile(at("file"), null),
+    (files, at) => files.mkdir(at("new"), 0o700),
+    (files, at) => files.chmod(at("file"), "640"),
+    async (files, at) => (await files.readdir(at(""), { recursive: true })).sort(),
+    (files, at) => files.remove(at("absent"), { force: true }),
+    (files, at) => files.remove(at("folder"), { force: true, recursive: true }),
+    (files, at) => files.remove(at("folder/./"), { recursive: true }),
+    (files, at) => files.createReadStream(at("file"), "hex").toArray(),
+    (files, at) => finished(files.createWriteStream(at("file"), { encoding: "hex", start: undefined }).end("4142")),
+    (files, at) => finished(files.createWriteStream(at("file"), "latin1").end("é")),
+    (files, at) => withFile(files.open(at("file")), (file) => file.write("text")),
+    (files, at) => withFile(files.open(at("file"), "a"), (file) => file.read()),
+    (files, at) =>
+      withFile(files.open(at("file"), "a+"), async (file) => (await file.write(""), (await file.read()).bytesRead)),
+  ];
+  async function outcome(call, files) {
+    const dir = scratch();
+    const at = (name) => `${dir}/${name}`;
+    fs.mkdirSync(at("folder/inner"), { recursive: true });
+    for (const name of ["file", "folder/inner/file"]) fs.writeFileSync(at(name), "contents");
+    const result = await call(files, at).catch(({ code }) => code);
+    const left = fs
+      .readdirSync(dir, { recursive: true })
+      .sort()
+      .map((name) => {
+        const stats = fs.statSync(at(name));
+        return [name, stats.mode & 0o750, stats.isFile() && fs.readFileSync(at(name), "latin1")];
+      });
+    return { result, left };
+  }
+  const own = { ...local, createReadStream, createWriteStream, remove: local.rm };
+  for (const [n, call] of calls.entries())
+    assert.deepEqual(await outcome(call, sftp), await outcome(call, own), `${n}: ${call}`);
+});
+
+test("a path too long for a request ends no one's session, and a listing follows no link", async (t) => {
+  const [sftp, dir] = [await (await open(t)).sftp(), scratch()];
+  const file = await sftp.open(source);
+  await assert.rejects(sftp.writeFile("swapped ".repeat(40_000), "name"), { code: "EUSAGE" });
+  assert.equal((await file.stat()).size, 8);
+  await sftp.symlink(".", join(dir, "loop"));
+  assert.deepEqual(await sftp.readdir(dir, { recursive: true }), ["loop"]);
 });
 
 test("chown sets both ids, and keeps one that is -1", needs("root"), async (t) => {

@@ -74,7 +74,7 @@ for (const [name, other] of [["sshd"], ["paramiko", OTHER_SERVERS.paramiko], ["A
         ["ENOTEMPTY", () => sftp.remove(`${dir}/a`)],
         ["ELIMIT", () => sftp.readFile(`${dir}/file`, { maxBuffer: 3 })],
         ["EUSAGE", () => sftp.stat("nul\0byte")],
-        ["EUSAGE", () => sftp.chmod(`${dir}/file`, "755")],
+        ["EUSAGE", () => sftp.chmod(`${dir}/file`, "u+x")],
       ];
       for (const [code, call] of failures) await assert.rejects(call, { code }, String(call));
 
