@@ -2,11 +2,15 @@
 import { SshError } from "../base/errors.js";
 import type { Address } from "./types.js";
 
-/** sshd drops the whole connection for a NUL in a command, a name or a path. */
+/** sshd's limit for a packet. */
+const MAX_TEXT_BYTES = 256 * 1024;
+
+/** sshd drops the whole connection for a NUL in a command, a name or a path, and for one that fits no packet. */
 export function checkText(text: unknown, what: string): asserts text is string {
   if (typeof text !== "string" || text.includes("\0")) {
     throw new SshError("EUSAGE", `${what} must be a string with no NUL in it`);
   }
+  if (Buffer.byteLength(text) > MAX_TEXT_BYTES) throw new SshError("EUSAGE", `${what} must be 256 KiB at most`);
 }
 
 /** ssh2 takes a callback in this place, and node-ssh a list of arguments. With `known`, other names are refused. */
@@ -34,6 +38,12 @@ export function warnOfIgnored(options: object, method: string, names: readonly s
   }
 }
 
+/** For a function that comes after the options, as ssh2 has it. */
+export function warnOfCallback(given: readonly unknown[], method: string): void {
+  if (!given.some((argument) => typeof argument === "function")) return;
+  warnOnce(`${method} ignores a callback: it returns a promise`, "TSSH_IGNORED_OPTION");
+}
+
 export function checkInteger(value: number, lowest: number, highest: number, what: string): void {
   if (!Number.isInteger(value) || value < lowest || value > highest) {
     throw new SshError("EUSAGE", `${what} must be a whole number from ${lowest} to ${highest}, not ${value}`);
@@ -45,6 +55,7 @@ export function checkAddress(address: Address, lowestPort: number): void {
     throw new SshError("EUSAGE", "An address must be { host, port } or { path }");
   }
   if ("path" in address) return checkText(address.path, "A socket's path");
+  if (address.host === undefined) warnOfIgnored(address, "an address", ["hostname"]);
   checkText(address.host ?? "", "A host");
   checkInteger(address.port, lowestPort, 0xffff, "A port");
 }

@@ -11,7 +11,7 @@ import { openDirect, destinationOf, type ForwardLink } from "../forward/endpoint
 import type { SftpHost, SftpRequests } from "../sftp/session.js";
 import type { SharedSession } from "../sftp/shared-session.js";
 import type { FilePath, FullSftp } from "../sftp/types.js";
-import { checkAddress, checkOptions, checkText, warnOfIgnored } from "./arguments.js";
+import { checkAddress, checkOptions, checkText, warnOfCallback, warnOfIgnored, warnOnce } from "./arguments.js";
 import { LibraryChannel } from "./channel.js";
 import type { RemoteListener } from "./forwarding.js";
 import { httpAgentOver, httpsAgentOver, madeAgents } from "./http-agent.js";
@@ -31,8 +31,10 @@ export interface ClientParts extends ForwardLink, Omit<SessionHost, "openChannel
   readonly close?: () => Promise<void>;
 }
 
-const ONLY_FOR_RUN = ["input", "stdin", "encoding", "check", "maxBuffer", "onStdout", "onStderr"];
-const ONLY_FOR_COMMANDS = [...ONLY_FOR_RUN, "cwd", "sudo"];
+/** Options of ssh2 and node-ssh. */
+const FOREIGN = ["execOptions", "onChannel", "x11", "agentForward", "term", "cols", "rows"];
+const NOT_FOR_EXEC = [...FOREIGN, "input", "stdin", "encoding", "check", "maxBuffer", "onStdout", "onStderr"];
+const NOT_FOR_SHELL = [...NOT_FOR_EXEC, "cwd", "sudo"];
 const KEEP_ALIVE = { keepAlive: true, timeout: 4000 };
 /** How long an idle SFTP session is kept on a master, whose other users cannot ask for its place. */
 const SHARED_IDLE_MS = 2000;
@@ -97,25 +99,32 @@ export class LibraryClient implements Public.FullClient {
   ): Promise<Public.RunResult<Output>> {
     checkOptions(options, "run");
     checkRunOptions(options);
+    warnOfIgnored(options, "run", FOREIGN);
     return (await runToEnd(this.#host, programFor(command, options), options)) as Public.RunResult<Output>;
   }
 
-  async exec(command: Public.Command, options: Public.CommandOptions = {}): Promise<Public.SessionChannel> {
+  async exec(
+    command: Public.Command,
+    options: Public.CommandOptions = {},
+    ...extra: unknown[]
+  ): Promise<Public.SessionChannel> {
     checkOptions(options, "exec");
-    warnOfIgnored(options, "exec", ONLY_FOR_RUN);
+    warnOfCallback(extra, "exec");
+    warnOfIgnored(options, "exec", NOT_FOR_EXEC);
     return openStream(this.#host, programFor(command, options), options);
   }
 
-  async shell(options: Public.SessionOptions = {}): Promise<Public.SessionChannel> {
+  async shell(options: Public.SessionOptions = {}, ...extra: unknown[]): Promise<Public.SessionChannel> {
     checkOptions(options, "shell");
-    warnOfIgnored(options, "shell", ONLY_FOR_COMMANDS);
+    warnOfCallback(extra, "shell");
+    warnOfIgnored(options, "shell", NOT_FOR_SHELL);
     return openStream(this.#host, { command: undefined, subsystem: false }, options);
   }
 
   async subsystem(name: string, options: Public.SessionOptions = {}): Promise<Public.SessionChannel> {
     checkText(name, "A subsystem's name");
     checkOptions(options, "subsystem");
-    warnOfIgnored(options, "subsystem", ONLY_FOR_COMMANDS);
+    warnOfIgnored(options, "subsystem", NOT_FOR_SHELL);
     return openStream(this.#host, { command: name, subsystem: true }, options);
   }
 
@@ -126,9 +135,12 @@ export class LibraryClient implements Public.FullClient {
 
   async listen(
     address: Public.Address,
-    { signal, to }: Partial<Public.RemoteTunnelOptions> = {},
+    options: Partial<Public.RemoteTunnelOptions> = {},
   ): Promise<Public.Listener<Public.SocketChannel>> {
+    const { signal, to } = options;
     checkAddress(address, 0);
+    warnOfCallback([options], "listen");
+    warnOfIgnored(options, "listen", ["host", "port", "path"]);
     if (to !== undefined) checkAddress(to, 1);
     const { RemoteListener, listenDirectly } = await import("./forwarding.js");
     throwIfAborted(signal);
@@ -150,6 +162,8 @@ export class LibraryClient implements Public.FullClient {
 
   async forward(address: Public.Address | "socks", options: Public.TunnelOptions = {}): Promise<Public.Tunnel> {
     if (address !== "socks") checkAddress(address, 1);
+    if (typeof options === "number") warnOnce("forward ignores a number: use { localPort }", "TSSH_IGNORED_OPTION");
+    warnOfIgnored(options, "forward", ["host", "port", "signal"]);
     this.#checkForwarding();
     const { openTunnel } = await import("./forwarding.js");
     const tunnel = await openTunnel(this.#parts, address, options, this.#parts.log, (own) => this.#tunnels.delete(own));

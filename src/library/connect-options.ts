@@ -17,6 +17,8 @@ export function destinationOptions(options: ConnectOptions): DestinationOptions 
     throw new SshError("EUSAGE", `${name} must be a string or bytes`);
   }
   if (password !== undefined) checkText(password, "password");
+  if (via instanceof Duplex && via.readableEncoding)
+    throw new SshError("EUSAGE", "via must give bytes, and has an encoding");
   return {
     credentials:
       (privateKey ?? passphrase ?? password) === undefined ? undefined : { privateKey, passphrase, password },

@@ -30,8 +30,15 @@ export function connect<C extends FullClient = FullClient>(
   options?: Public.ConnectOptions,
 ): Promise<C>;
 export async function connect(destination: string, options: Public.ConnectOptions = {}): Promise<FullClient> {
-  holdErrors(options.via);
-  return (await import("./connect.js")).connect(destination, options);
+  const { via } = options;
+  holdErrors(via);
+  try {
+    return await (await import("./connect.js")).connect(destination, options);
+  } catch (error) {
+    // Left open, it would keep the program running.
+    if (via instanceof Duplex) via.destroy();
+    throw error;
+  }
 }
 
 /** A stream that fails before tssh has begun to read it must not end the program. */

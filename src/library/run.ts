@@ -10,6 +10,8 @@ import { type Program, type SessionHost, openStream } from "./session.js";
 import type { RunCommandOptions, RunOptions, RunResult, SessionChannel } from "./types.js";
 
 const DEFAULT_MAX_BUFFER = 64 * 1024 * 1024;
+/** Inputs that `run` itself has closed. Several commands may be given one, such as process.stdin, and never read it. */
+const closedByRun = new WeakSet<Readable>();
 
 export function checkRunOptions({
   encoding,
@@ -77,10 +79,12 @@ async function collect(start: () => Promise<SessionChannel>, options: RunCommand
     // Input that fails must not look to the command like input that is complete.
     if (input.errored) fail(input.errored);
     else input.pipe(channel);
+    finished(input, { writable: false }).catch((error: unknown) => closedByRun.has(input) || fail(error));
     const [exit, stdout, stderr] = await results;
     if (failure) throw failure;
     return { stdout, stderr, ...exit };
   } finally {
+    closedByRun.add(input);
     input.destroy();
   }
 }

@@ -8,7 +8,7 @@ import { type PtyRequest, type SessionRequest, sendWindowSize } from "../session
 import { type Ends, type Session, openSession } from "../session/session.js";
 import { underSudo } from "../session/sudo.js";
 import { Writer } from "../wire/writer.js";
-import { checkInteger, checkText } from "./arguments.js";
+import { checkInteger, checkOptions, checkText, warnOnce } from "./arguments.js";
 import { LibraryChannel } from "./channel.js";
 import type { Command, CommandOptions, Exit, Pty, SessionChannel, SessionOptions } from "./types.js";
 
@@ -69,6 +69,7 @@ export async function openStream(
   options: Omit<CommandOptions, "cwd" | "sudo">,
 ): Promise<SessionChannel> {
   const { timeout, signal } = options;
+  if (timeout && typeof timeout !== "number") warnOnce("a timeout that is no number is ignored", "TSSH_IGNORED_OPTION");
   if (typeof timeout !== "number" || !(timeout > 0)) return start(host, program, options);
   const own = new AbortController();
   const timer = startTimer(() => own.abort(new TimedOut(timeout)), timeout);
@@ -133,6 +134,8 @@ export function programFor(command: Command, { cwd, sudo }: CommandOptions): Pro
 
 function passwordOf(sudo: NonNullable<CommandOptions["sudo"]>): SharedPassword {
   if (sudo !== true && typeof sudo !== "object") throw new SshError("EUSAGE", "sudo must be true or { password }");
+  // To pass over a `user` would run the command as root.
+  if (sudo !== true) checkOptions(sudo, "sudo", ["password"]);
   const { password } = sudo === true ? {} : sudo;
   if (password !== undefined) checkText(password, "The password for sudo");
   return new SharedPassword(password === undefined ? undefined : () => password);

@@ -4,7 +4,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { Readable } from "node:stream";
+import { PassThrough, Readable } from "node:stream";
 import { after, before, describe, test } from "node:test";
 import { connect, connectControl, SshError } from "tssh";
 import { ask, dial, echo, readAll } from "../forward/support.js";
@@ -63,6 +63,17 @@ for (const [way, prepare] of Object.entries(WAYS)) {
         throw new Error("the source broke");
       }
       await assert.rejects(client.run("cat", { input: input() }), /the source broke/);
+      const cut = new PassThrough();
+      const running = client.run("echo started; cat", { input: cut, onStdout: () => cut.destroy() });
+      await assert.rejects(running, { code: "ERR_STREAM_PREMATURE_CLOSE" });
+      await assert.rejects(client.run("cat", { input: new PassThrough().destroy() }), {
+        code: "ERR_STREAM_PREMATURE_CLOSE",
+      });
+    });
+
+    test("commands that read no input can all be given the same stream", async () => {
+      const input = new PassThrough();
+      for (const code of [1, 2]) assert.equal((await client.run(`exit ${code}`, { input })).code, code);
     });
 
     test("run stops at maxBuffer, which stdout and stderr share", async () => {

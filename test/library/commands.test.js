@@ -188,3 +188,22 @@ test("an option of run that is given to exec changes nothing, and is named in a 
     ["tssh: exec ignores encoding"],
   );
 });
+
+test("what ssh2 and node-ssh take, and tssh has always let pass, is named in a warning", async (t) => {
+  const client = await open(t);
+  const warn = t.mock.method(process, "emitWarning", () => {});
+  for (const [call, warning] of [
+    [() => client.run("true", { execOptions: { pty: true } }), /run ignores execOptions/],
+    [() => client.exec("true", { pty: true }, () => {}), /exec ignores a callback/],
+    [() => client.exec("true", { timeout: "100" }), /timeout that is no number/],
+    [() => client.shell({ cols: 100 }), /shell ignores cols/],
+    [() => client.listen({ port: 0 }, () => {}), /listen ignores a callback/],
+    [() => client.listen({ port: 0 }, { port: server.port }), /listen ignores port/],
+    [() => client.forward({ port: server.port }, 8080), /localPort/],
+    [() => client.forward({ hostname: "localhost", port: server.port }), /ignores hostname/],
+  ]) {
+    warn.mock.resetCalls();
+    await call();
+    assert.match(warn.mock.calls.map((each) => each.arguments[0]).join(), warning);
+  }
+});

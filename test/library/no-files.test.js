@@ -232,6 +232,11 @@ test("via may be any Duplex, which ends with the client", async (t) => {
     assert.ok(via.destroyed);
   }
   await assert.rejects(viaStream(connectTcp(await freePort(), "127.0.0.1")), /refused/i);
+
+  const [text, unused] = [new PassThrough({ encoding: "utf8" }), new PassThrough()];
+  await assert.rejects(viaStream(text), { code: "EUSAGE", message: /bytes/ });
+  await assert.rejects(open(t, { via: unused }, { Port: "bad" }), /port/i);
+  assert.ok(text.destroyed && unused.destroyed);
 });
 
 test("a uid with no account can connect and copy", needs("root"), async () => {
