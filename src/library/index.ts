@@ -78,12 +78,12 @@ export function connectTransport(transport: Public.PacketTransport): FullClient 
 export function runEach(
   hosts: string | readonly string[],
   command: Public.Command,
-  options: Public.EachOptions & { readonly encoding: BufferEncoding },
+  options: Public.EachOptions<string> & { readonly encoding: BufferEncoding },
 ): AsyncGenerator<Public.HostResult<string>, void>;
 export function runEach(
   hosts: string | readonly string[],
   command: Public.Command,
-  options?: Public.EachOptions & { readonly encoding?: undefined },
+  options?: Public.EachOptions<Buffer> & { readonly encoding?: undefined },
 ): AsyncGenerator<Public.HostResult, void>;
 export function runEach(
   hosts: string | readonly string[],

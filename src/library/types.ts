@@ -117,6 +117,8 @@ export interface SessionOptions extends Abortable {
   /** Sent after those of SendEnv and SetEnv. The server takes those that its AcceptEnv allows. */
   readonly env?: Readonly<Record<string, string>>;
   readonly pty?: boolean | Pty;
+  /** Milliseconds from the call, after which the program is sent SIGTERM and fails with ETIMEDOUT. */
+  readonly timeout?: number;
 }
 
 export interface RunOptions extends SessionOptions {
@@ -133,20 +135,18 @@ export type Command = string | readonly string[];
 export interface CommandOptions extends SessionOptions {
   /** The folder to run in. If a POSIX shell cannot enter it, the command is not run, and the status is not 0. */
   readonly cwd?: string;
-  /** Milliseconds from the call, after which the command is sent SIGTERM and fails with ETIMEDOUT. */
-  readonly timeout?: number;
   /** Runs the whole command as root. If sudo refuses, the call rejects with EAUTH. */
   readonly sudo?: boolean | { readonly password?: string };
 }
 
-export interface RunCommandOptions extends RunOptions, CommandOptions {
+export interface RunCommandOptions<Output = Buffer | string> extends RunOptions, CommandOptions {
   /** Rejects with an ExitError unless the status is 0. */
   readonly check?: boolean;
   /** Gives stdout and stderr as strings. */
   readonly encoding?: BufferEncoding;
   /** These get the output as it arrives: Buffers, or strings with `encoding`. The result still holds all of it. */
-  onStdout?(chunk: Buffer | string): void;
-  onStderr?(chunk: Buffer | string): void;
+  onStdout?(chunk: Output): void;
+  onStderr?(chunk: Output): void;
 }
 
 export interface RunResult<Output = Buffer> extends Exit {
@@ -154,14 +154,15 @@ export interface RunResult<Output = Buffer> extends Exit {
   readonly stderr: Output;
 }
 
-export interface EachOptions extends ConnectOptions, Omit<RunCommandOptions, "input" | "onStdout" | "onStderr"> {
+export interface EachOptions<Output = Buffer | string>
+  extends ConnectOptions, Omit<RunCommandOptions, "input" | "onStdout" | "onStderr"> {
   /** How many hosts run at once. The default is 32. */
   readonly parallel?: number;
   /** Milliseconds for each host, connecting included. */
   readonly timeout?: number;
   readonly input?: string | Uint8Array;
-  onStdout?(chunk: Buffer | string, host: string): void;
-  onStderr?(chunk: Buffer | string, host: string): void;
+  onStdout?(chunk: Output, host: string): void;
+  onStderr?(chunk: Output, host: string): void;
 }
 
 /** A host has either an `error` or what `run` gives. */
@@ -226,8 +227,14 @@ export interface Client extends AsyncDisposable {
 
 /** A client with files and tunnels. Sessions wait their turn on a server that is full. */
 export interface SshClient extends Client {
-  run(command: Command, options: RunCommandOptions & { readonly encoding: BufferEncoding }): Promise<RunResult<string>>;
-  run(command: Command, options?: Omit<RunCommandOptions, "encoding"> & { encoding?: undefined }): Promise<RunResult>;
+  run(
+    command: Command,
+    options: RunCommandOptions<string> & { readonly encoding: BufferEncoding },
+  ): Promise<RunResult<string>>;
+  run(
+    command: Command,
+    options?: Omit<RunCommandOptions<Buffer>, "encoding"> & { encoding?: undefined },
+  ): Promise<RunResult>;
   run(command: Command, options?: RunCommandOptions): Promise<RunResult<Buffer | string>>;
   run(command: string, options?: RunOptions): Promise<RunResult>;
   exec(command: Command, options?: CommandOptions): Promise<SessionChannel>;

@@ -128,6 +128,9 @@ export interface FullSftp extends Sftp {
     path: FilePath,
     options: { readonly withFileTypes: true; readonly recursive?: boolean },
   ): Promise<FolderEntry[]>;
+  mkdir(path: FilePath, options?: number | { readonly mode?: number; readonly recursive?: boolean }): Promise<void>;
+  createReadStream(path: FilePath, options?: BufferEncoding | ReadStreamOptions): Readable;
+  createWriteStream(path: FilePath, options?: Parameters<Sftp["writeFile"]>[2]): Writable;
   /** With `force`, a path that does not exist is no error. */
   remove(path: FilePath, options?: { readonly recursive?: boolean; readonly force?: boolean }): Promise<void>;
   /** `flags` are Node's: "r", "r+", "w", "w+", "wx", "wx+", "a", "a+", "ax" or "ax+". */

@@ -76,7 +76,15 @@ const NEWEST = `
   export async function use(): Promise<unknown> {
     const client: Awaited<ReturnType<typeof connect>> = await connect("host", { hostKey: async ({ key }) => key === "" });
     const reply: Response = await client.fetch("https://db", { agent: client.httpsAgent({ ca: "" }) });
-    await client.run("ls", { sudo: { password: "" }, encoding: "utf8", onStdout: (text: string) => text.trim() });
+    await client.run("ls", { sudo: { password: "" }, encoding: "utf8", onStdout: (text) => text.trim() });
+    await client.run("ls", { onStderr: (bytes) => bytes.readUInt8() });
+    runEach(["a"], "ls", { encoding: "utf8", onStdout: (text, host) => host + text.trim() });
+    await client.shell({ timeout: 1 });
+    const sftp = await client.sftp();
+    await sftp.mkdir("a", 0o700);
+    await sftp.writeFile("a/b", "", { flag: "a" });
+    sftp.createReadStream("a/b", "hex").pipe(sftp.createWriteStream("a/c", { encoding: "hex" }));
+    for (const name of await sftp.readdir("a", { recursive: true })) await sftp.remove(name, { force: true });
     await using tunnel = await client.listen({ port: 0 }, { to: { port: (await client.forward("socks")).port } });
     await using file = await (await client.sftp()).open("a", "r+");
     const { bytesRead } = await file.read(Buffer.alloc(1), 0, 1, 0);
