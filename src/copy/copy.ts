@@ -10,9 +10,9 @@ import { FileCopy, WORTH_A_LOOK_BYTES } from "./file.js";
 import { type Item, Folder, MAX_SEARCHED_ENTRIES, lookAt, makeFolder, mayBeFolder } from "./folder.js";
 import { type CopyRequest, type Job, jobFor } from "./job.js";
 import { clearStrays } from "./partial-file.js";
-import { refuseIfPlanted } from "./plan.js";
 import type { Results } from "./results.js";
 import { STICKY } from "./rules.js";
+import { refuseIfPlanted } from "./target-links.js";
 import { TreeCopy } from "./tree.js";
 
 interface Source {
@@ -192,7 +192,9 @@ async function mirror(job: Job, source: Source, target: string, existing: Attrib
   // It may be a disk that is not mounted, or a build that failed.
   if (job.options.delete && tree.plan.found === 0 && tree.plan.isWhole) {
     if (!root.facts.before && !job.options.dryRun) await job.to.rmdir(target).catch(tolerate);
-    refuseSync(new FileError("ENOENT", source.path, "The source is empty", job.from.host));
+    const { exclude = [], filter } = job.options;
+    const reason = `The source is empty${exclude.length > 0 || filter ? ", or all of it is excluded" : ""}`;
+    refuseSync(new FileError("ENOENT", source.path, reason, job.from.host));
   }
   await root.finish();
 }

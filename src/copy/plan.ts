@@ -1,15 +1,14 @@
 // Plans a copy: walks the source, filters it, and compares it with the target. Files are handed on as they are found.
-import { dirname } from "node:path/posix";
 import { deferred } from "../base/async.js";
 import { SshError } from "../base/errors.js";
-import { privacy } from "../platform/index.js";
-import { FileError, aboutFile, badName, succeeds, tolerate } from "../sftp/errors.js";
+import { FileError, aboutFile, badName, tolerate } from "../sftp/errors.js";
 import { childOf, isPlainName, pathBelow, stemOf } from "../sftp/paths.js";
-import { type Attributes, type Entry, MAX_DEPTH, kindOf } from "../sftp/store.js";
+import { type Entry, MAX_DEPTH, kindOf } from "../sftp/store.js";
 import { type Item, Folder, type Listing, MAX_SEARCHED_ENTRIES, makeFolder, mayBeFolder, oldOf } from "./folder.js";
 import type { Job } from "./job.js";
 import { clearStrays } from "./partial-file.js";
 import { folded, windowsObjection } from "./rules.js";
+import { type Pair, type Route, TargetLinks } from "./target-links.js";
 
 /** For listings in hand, and for the folders, links and surplus names that are remembered to the end. */
 const MAX_HELD_BYTES = 2 ** 30;
@@ -64,10 +63,10 @@ interface Place {
   readonly top?: Pair | undefined;
 }
 
-/** A folder of the source, and the one in the target that it fills. */
-interface Pair {
-  readonly source: string;
-  readonly path: string;
+/** A folder of the source whose name is a link's in the target. */
+interface Crossing {
+  readonly item: Item;
+  readonly place: Place;
 }
 
 export class Plan {
@@ -75,14 +74,14 @@ export class Plan {
   readonly folders: Folder[] = [];
   /** What the target has and the source lacks, each with the path that it would have there. Only with `delete`. */
   readonly surplus: Item[] = [];
-  /** The folders that links in the target led to. */
-  readonly followed: Pair[] = [];
+  readonly links: TargetLinks;
   /** False if any of the source could not be listed. */
   isWhole = true;
   /** How many files, links and folders were found and wanted. */
   found = 0;
   private heldBytes = 0;
   private listed = 0;
+  private readonly crossings: Crossing[] = [];
   private readonly listers: Workers<() => Promise<void>>;
 
   constructor(
@@ -94,6 +93,7 @@ export class Plan {
     const run = async (task: () => Promise<void>): Promise<void> =>
       job.results.fatal ? undefined : task().catch(this.miss);
     this.listers = new Workers(() => job.filesAtOnce() / FILES_PER_LISTER, run);
+    this.links = new TargetLinks(job, root.facts.path);
   }
 
   /** Adds what the user named, under the item's name in the root. */
@@ -103,12 +103,27 @@ export class Plan {
 
   /** Adds what is in a folder to the root. */
   addContents(source: string): void {
-    const top = { source, path: this.root.facts.path };
+    const top = { source, relative: "", path: this.root.facts.path };
     this.listers.add(() => this.walk({ source, relative: "", depth: 0, linkedFrom: [], top }, this.root));
   }
 
-  done(): Promise<void> {
-    return this.listers.done();
+  /** The target's links are judged last and in order, so that every run follows the same ones. */
+  async done(): Promise<void> {
+    const { listers, links } = this;
+    for (await listers.done(); this.crossings.length > 0; await listers.done()) {
+      const round = this.crossings.splice(0).sort((one, other) => (one.item.source < other.item.source ? -1 : 1));
+      const routes = new Map<Item, Route | undefined>();
+      for (const { item, place } of round) {
+        const link = { source: item.source, relative: place.relative, path: item.folder.pathOf(item.name) };
+        listers.add(async () => void routes.set(item, await links.trace(link, place.top)));
+      }
+      await listers.done();
+      for (const { item, place } of round.filter(({ item }) => routes.has(item))) {
+        const route = routes.get(item);
+        const isFollowed = route !== undefined && (await links.claim(route).catch(this.miss));
+        if (isFollowed !== undefined) listers.add(() => this.fill(item, place, isFollowed ? route : undefined));
+      }
+    }
   }
 
   /** Counts memory that the plan holds, or with `sign` -1 has let go. */
@@ -144,10 +159,21 @@ export class Plan {
     }
     this.hold(item.source, 2);
     this.listers.add(async () => {
-      const folder = await this.enter(item, place.top);
-      this.folders.push(folder);
-      await this.walk({ ...place, top: place.top ?? { source: item.source, path: folder.facts.path } }, folder);
+      if (kindOf((await oldOf(this.job, item)) ?? {}) === "link") this.crossings.push({ item, place });
+      else await this.fill(item, place);
     });
+  }
+
+  private async fill(item: Item, place: Place, route?: Route): Promise<void> {
+    const shown = `${item.folder.facts.shown}${item.name}/`;
+    // Outside a sync, the folder behind a link may be anywhere, and keeps its own mode.
+    const source = this.job.options.sync ? item.attributes : undefined;
+    const folder = route
+      ? new Folder(this.job, { path: route.path, before: route.before, shown, source, isBehindLink: true })
+      : await this.enter(item, place, shown);
+    this.folders.push(folder);
+    const top = place.top ?? { source: item.source, relative: "", path: folder.facts.path };
+    await this.walk({ ...place, top }, folder);
   }
 
   private async walk(place: Place, folder: Folder): Promise<void> {
@@ -214,10 +240,8 @@ export class Plan {
     if (isFollowed) attributes = (await from.stat(source).catch(tolerate)) ?? attributes;
     const isFolder = kindOf(attributes) === "folder";
     if (!(await isWanted(source, relative, isFolder))) return;
-    // A link that a server planted must not lead it past the rules.
-    const actual =
-      folder.facts.isBehindLink && !from.isLocal && place.top && pathBelow(place.top.path, folder.pathOf(name));
-    if (actual && !(await isWanted(source, actual, isFolder))) {
+    const actual = await this.excludedBehindLink(place, folder, name, isFolder);
+    if (actual) {
       throw new FileError("EACCES", source, `A link in the target leads it to ${actual}, which is excluded`, from.host);
     }
     if (isFollowed && kindOf(attributes) === "link")
@@ -233,6 +257,18 @@ export class Plan {
     await this.add(item, { source, relative: `${relative}/`, depth: place.depth + 1, linkedFrom, top: place.top });
   }
 
+  /** Where a name really is in the target, if a confined link has led there past the exclude rules. */
+  private async excludedBehindLink(
+    { top }: Place,
+    folder: Folder,
+    name: string,
+    isFolder: boolean,
+  ): Promise<string | undefined> {
+    if (!top || !folder.facts.isBehindLink || !this.links.areConfined) return undefined;
+    const actual = pathBelow(top.path, folder.pathOf(name));
+    return !actual || (await this.job.isWanted(childOf(top.source, actual), actual, isFolder)) ? undefined : actual;
+  }
+
   private async checkForLoop(place: Place, link: string): Promise<string[]> {
     const { from } = this.job;
     const [here, there] = await Promise.all([from.realpath(place.source), from.realpath(link)]);
@@ -242,81 +278,30 @@ export class Plan {
   }
 
   /** Finds or makes the folder that an item's contents go into. */
-  private async enter(item: Item, top: Pair | undefined): Promise<Folder> {
+  private async enter(item: Item, place: Place, shown: string): Promise<Folder> {
     const { job } = this;
     const { to, options, results } = job;
     const path = item.folder.pathOf(item.name);
-    const { shown, isBehindLink } = item.folder.facts;
-    const facts = { path, shown: `${shown}${item.name}/`, source: item.attributes, isBehindLink };
-    let old = await oldOf(job, item);
+    const facts = { path, shown, source: item.attributes, isBehindLink: item.folder.facts.isBehindLink };
+    let { old } = item;
     for (let isFirstTry = true; ; isFirstTry = false) {
       if (old && mayBeFolder(old)) return new Folder(job, { ...facts, before: old, isNew: item.folder.facts.isNew });
-      const behind = old && kindOf(old) === "link" ? await this.follow(path, item.source, top) : undefined;
-      if (behind) return new Folder(job, { ...behind, shown: facts.shown, isBehindLink: true });
       if (old && (!options.sync || !isFirstTry || kindOf(old) === "special")) {
         const what = kindOf(old) === "link" ? "symbolic link that leads to no folder" : "file";
         throw new FileError("ENOTDIR", path, `A folder cannot be copied onto a ${what}`, to.host);
       }
-      if (options.dryRun) results.change("copy", facts.shown);
+      // Rules may want a folder and exclude a file of its name, as "*" and "!*/" do.
+      const isExcluded =
+        old &&
+        (!(await job.isWanted(item.source, place.relative.slice(0, -1), false)) ||
+          (await this.excludedBehindLink(place, item.folder, item.name, false)));
+      if (isExcluded) throw new FileError("EEXIST", path, "Not replaced by a folder, as it is excluded", to.host);
+      if (options.dryRun) results.change("copy", shown);
       else await item.folder.unlock();
       if (old && !options.dryRun) await to.unlink(path);
       old = await makeFolder(job, path, item.attributes);
       if (!old) return new Folder(job, { ...facts, before: undefined });
     }
-  }
-
-  /**
-   * The folder behind a link in the target, by its real path. Links are made only after a walk, so this one was there
-   * before it. A server may have planted it in an earlier run, so it must not lead out of the folder that the user
-   * named, even to one beside that. Nor may a sync reach beyond its target. Undefined if the link should give way.
-   */
-  private async follow(
-    link: string,
-    source: string,
-    top: Pair | undefined,
-  ): Promise<{ path: string; before: Attributes } | undefined> {
-    const { from, to, options, results } = this.job;
-    const refuse = (which: string): never => {
-      throw new FileError("ENOTDIR", link, `A folder cannot be copied onto a symbolic link that ${which}`, to.host);
-    };
-    if (results.linksMade.has(folded(link))) refuse("this copy made");
-    const before = await to.stat(link).catch(tolerate);
-    if (!before || kindOf(before) !== "folder") return undefined;
-    const mustStayInside = !from.isLocal || options.sync === true || results.linksMade.size > 0;
-    const rootPath = top?.path ?? this.root.facts.path;
-    const [real, realRoot] = await Promise.all([to.realpath(link), to.realpath(rootPath || ".")]);
-    // Some servers' realpath only tidies the text.
-    const isResolved = kindOf(await to.lstat(real)) === "folder";
-    const inside = isResolved ? pathBelow(realRoot, real) : undefined;
-    if (inside === undefined && mustStayInside) refuse("leads out of the target");
-    if (inside === undefined) await refuseIfPlanted(this.job, link);
-    const path = inside === undefined ? real : childOf(rootPath, inside);
-    const pair = { source, path };
-    // Two folders of the source cannot both be the same as one of the target.
-    if (options.sync && top && (await this.fills(top, path))) return undefined;
-    const others = options.sync ? [...this.followed] : [];
-    this.followed.push(pair);
-    for (const other of others) {
-      if ((await this.fills(other, path)) || (await this.fills(pair, other.path))) refuse("leads where another does");
-    }
-    return { path, before };
-  }
-
-  /** Whether the pair's source has something that goes to this path. */
-  private async fills(pair: Pair, path: string): Promise<boolean> {
-    const { from, isWanted } = this.job;
-    const rest = pathBelow(pair.path, path);
-    if (!rest) return rest === "";
-    const source = childOf(pair.source, rest);
-    return (await succeeds(from.lstat(source))) && isWanted(source, rest, true);
-  }
-}
-
-/** In a sticky folder that all may write to, anyone could have planted a link. The system's own check ends with a stat. */
-export async function refuseIfPlanted({ to }: Job, path: string): Promise<void> {
-  const [link, { mode = 0, uid }] = await Promise.all([to.lstat(path), to.stat(dirname(path))]);
-  if ((mode & 0o1002) === 0o1002 && link.uid !== uid && !(to.isLocal && privacy.isOwn(link))) {
-    throw new FileError("EACCES", path, "It is a link in a folder that others may write to", to.host);
   }
 }
 

@@ -2,7 +2,7 @@
 // Links come after files so that nothing is ever written through a link that this copy has made.
 import { Semaphore } from "../base/async.js";
 import { FileError, aboutFile, succeeds, tolerate } from "../sftp/errors.js";
-import { childOf, isPlainName, pathBelow, scratchPathIn } from "../sftp/paths.js";
+import { childOf, isPlainName, scratchPathIn } from "../sftp/paths.js";
 import { reasonFor } from "../sftp/protocol.js";
 import { type Attributes, type Entry, MAX_DEPTH, kindOf } from "../sftp/store.js";
 import { FileCopy } from "./file.js";
@@ -106,7 +106,10 @@ export class TreeCopy {
       this.expect(item, -1);
       return void this.blocked.push(item);
     }
-    if (oldKind === "folder") throw new FileError("EISDIR", target, reasonFor("EISDIR"), to.host);
+    if (oldKind === "folder") {
+      const why = options.delete ? ", and not all of it may be deleted" : "";
+      throw new FileError("EISDIR", target, reasonFor("EISDIR") + why, to.host);
+    }
     if (oldKind === "special") throw new FileError("EEXIST", target, "Not replaced, as it is a special file", to.host);
     if (kindOf(attributes) === "link") return this.settleLink(item, oldKind === "link");
 
@@ -220,7 +223,7 @@ export class TreeCopy {
     return free;
   }
 
-  /** Removes what has the item's name, but for what is excluded, or was filled through a link. True if all of it went. */
+  /** Removes what has the item's name, but for what is excluded, or serves a link that was followed. True if all of it went. */
   private async remove(item: Item, depth: number): Promise<boolean> {
     const { job } = this;
     const { to, options, results } = job;
@@ -230,9 +233,10 @@ export class TreeCopy {
     const old = await oldOf(job, item);
     if (!old) return item.look === "sure";
     const isFolder = kindOf(old) === "folder";
-    if (this.plan.followed.some((folder) => pathBelow(folder.path, path) !== undefined)) return false;
+    if (this.plan.links.isBehindOne(path)) return false;
     if (!(await job.isWanted(item.source, shown, isFolder))) return false;
     if (isFolder && !(await this.empty(item, old, depth))) return false;
+    if (this.plan.links.isNeededByOne(path)) return false;
     if (options.dryRun) results.change("delete", isFolder ? `${shown}/` : shown);
     else {
       await item.folder.unlock();

@@ -128,28 +128,64 @@ for (const [way, operands] of Object.entries(WAYS)) {
       const to = makeTree({ current: link("releases/7"), releases: { 7: {} }, self: link(".") });
       await sync(from, to);
       assert.deepEqual(snapshot(to), snapshot(from));
-      const twins = operands(makeTree({ a: {}, b: {} }), makeTree({ a: link("x"), b: link("x"), x: {} }));
-      const { code, stderr } = await server.tssh(["--sync", ...twins]);
-      assert.deepEqual([code, /leads where another does/.test(stderr)], [1, true]);
+      const twins = makeTree({ a: link("x"), b: link("x"), x: {} });
+      await sync(makeTree({ a: { one: "" }, b: { two: "" } }), twins);
+      assert.deepEqual(pathsIn(twins), ["a", "b", "b/two", "x", "x/one"]);
     });
 
-    test("nor if the source is missing, empty, or not all listed", needs("root", "setpriv:util-linux"), async () => {
-      const [shut, unsearchable] = [withMode(0, { file: "" }), withMode(0o644, { file: "" })];
-      const from = makeTree({ empty: {}, some: { file: "", shut }, other: { file: "", unsearchable } });
-      const to = makeTree({ kept: "" });
-      const flags = [...serving(`${ORDINARY.join(" ")} ${SFTP_SERVER}`), "--sync", "--delete"];
-      for (const [name, status] of [
-        ["missing", 255],
-        ["empty", 255],
-        ["some", 1],
-        ["other", 1],
+    test("a link by way of another keeps that one, or gives way if the source replaces it", async () => {
+      const [from, to] = [makeTree({ www: withMode(0o750, { file: "" }) }), scratch()];
+      makeTree({ www: link("current"), current: link(`${to}/up/../7`), up: { old: "" }, 7: withMode(0o755, {}) }, to);
+      await sync(from, to, "--delete");
+      assert.deepEqual([pathsIn(to), modeOf(`${to}/www`)], [["7", "7/file", "current", "up", "www"], 0o750]);
+      await sync(makeTree({ current: link("elsewhere") }, from), to, "--delete");
+      assert.deepEqual(snapshot(to), snapshot(from));
+    });
+
+    test("a folder neither replaces what is excluded nor goes into it through a link", async () => {
+      const from = makeTree({ built: { "a.c": "" }, via: { "a.c": "" } });
+      const to = makeTree({ built: "a program", via: link("kept/inner"), kept: { inner: {} } });
+      const before = snapshot(to);
+      const rules = ["*", "!*/", "!*.c", "/kept"].map((rule) => `--exclude=${rule}`);
+      const { code, stderr } = await server.tssh(["--sync", "--delete", ...rules, ...operands(from, to)]);
+      assert.deepEqual([code, snapshot(to)], [1, before]);
+      assert.match(stderr, /built: Not replaced by a folder, as it is excluded/);
+      assert.match(stderr, /via: .* leads into kept, which is excluded/);
+    });
+
+    test("--delete says when the rules leave no source, or keep a folder in a file's way", async () => {
+      const [from, to] = [makeTree({ name: "" }), makeTree({ name: { "a.log": "" } })];
+      for (const [rule, status, message] of [
+        ["*", 255, /The source is empty, or all of it is excluded/],
+        ["*.log", 1, /name: Is a directory, and not all of it may be deleted/],
       ]) {
-        const words = server.args([...flags, ...operands(`${from}/${name}`, to)]);
-        const { code, stderr } = await run(ORDINARY[0], [...ORDINARY.slice(1), TSSH, ...words]);
-        assert.match(stderr, /Nothing was deleted/);
-        assert.deepEqual([code, namesIn(to).includes("kept")], [status, true]);
+        const { code, stderr } = await server.tssh(["--sync", "--delete", "--exclude", rule, ...operands(from, to)]);
+        assert.deepEqual([code, pathsIn(to)], [status, ["name", "name/a.log"]]);
+        assert.match(stderr, message);
       }
     });
+
+    test(
+      "nothing is deleted if the source is missing, empty, or not all listed",
+      needs("root", "setpriv:util-linux"),
+      async () => {
+        const [shut, unsearchable] = [withMode(0, { file: "" }), withMode(0o644, { file: "" })];
+        const from = makeTree({ empty: {}, some: { file: "", shut }, other: { file: "", unsearchable } });
+        const to = makeTree({ kept: "" });
+        const flags = [...serving(`${ORDINARY.join(" ")} ${SFTP_SERVER}`), "--sync", "--delete"];
+        for (const [name, status] of [
+          ["missing", 255],
+          ["empty", 255],
+          ["some", 1],
+          ["other", 1],
+        ]) {
+          const words = server.args([...flags, ...operands(`${from}/${name}`, to)]);
+          const { code, stderr } = await run(ORDINARY[0], [...ORDINARY.slice(1), TSSH, ...words]);
+          assert.match(stderr, /Nothing was deleted/);
+          assert.deepEqual([code, namesIn(to).includes("kept")], [status, true]);
+        }
+      },
+    );
 
     test("a folder that is to be private is so before anything arrives in it", async (t) => {
       const from = makeTree({ shut: withMode(0o700, { secret: Buffer.alloc(1_000_000) }) });
@@ -255,6 +291,15 @@ test("the library has the same options, and a filter", async (t) => {
   for (const bad of [{ delete: true }, { bwlimit: 0 }, { exclude: [/x/] }, { dryRun: "yes" }]) {
     await assert.rejects(client.upload(from, to, bad), { code: "EUSAGE" });
   }
+});
+
+test("a link that a server planted leads past no filter", async (t) => {
+  const client = await connect("server", { configFile: server.config });
+  t.after(() => client.close());
+  const [from, to] = [makeTree({ self: { env: "theirs" } }), makeTree({ self: link("."), env: "ours" })];
+  const copying = client.download(`${from}/.`, to, { filter: (path) => path !== `${from}/./env` });
+  await assert.rejects(copying, /leads it to env, which is excluded/);
+  assert.equal(text(`${to}/env`), "ours");
 });
 
 test("the recipes that open docs/copying.md do what they say", async () => {
