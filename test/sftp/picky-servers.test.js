@@ -2,32 +2,27 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import * as fs from "node:fs";
-import { after, test } from "node:test";
+import { test } from "node:test";
 import { needs } from "../support/peers.js";
 import { TSSH, mustRun, scratch } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
+import { ORDINARY, SFTP_SERVER, picky, serving, startChoosable } from "./choosable.js";
 import { PROFTPD, RCLONE, startProftpd, startRclone } from "./other-sftp-servers.js";
 import {
   MIB,
-  ORDINARY,
-  SFTP_SERVER,
   WAYS,
   digest,
   link,
   makeTree,
   namesIn,
   partialsIn,
-  picky,
   quietly,
-  serving,
   snapshot,
-  startChoosable,
   startRelay,
   text,
 } from "./support.js";
 
 const server = await startChoosable();
-after(server.stop);
 const refusing = (requests) => serving(`${SFTP_SERVER} -P ${requests}`);
 const someFiles = () => makeTree({ "a.csv": "new", sub: { "b.csv": randomBytes(200_000), "c.csv": "C" } });
 

@@ -4,9 +4,8 @@ import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import * as fs from "node:fs";
 import { connect, createServer } from "node:net";
-import { BEST_VERSION, OPENSSH_ROOTS } from "../support/peers.js";
+import { describe } from "node:test";
 import { scratch } from "../support/run.js";
-import { startSshd } from "../support/sshd.js";
 
 export const MIB = 1024 * 1024;
 export const OLD_TIME = 1_500_000_000;
@@ -111,20 +110,10 @@ export const modeOf = (path) => fs.statSync(path).mode & 0o7777;
 /** Operands for each direction. */
 export const WAYS = { up: (from, to) => [from, `server:${to}`], down: (from, to) => [`server:${from}`, to] };
 
-export const SFTP_SERVER = `${OPENSSH_ROOTS[BEST_VERSION]}/usr/lib/openssh/sftp-server`;
-/** Words that take root's rights over files from a program. */
-export const ORDINARY = ["setpriv", "--bounding-set=-dac_override,-dac_read_search,-chown,-fowner", "--groups=12346"];
-
-/** An sshd whose SFTP server each client chooses, with the flags that `serving(command)` gives. */
-export async function startChoosable() {
-  const script = `${scratch()}/serve`;
-  fs.writeFileSync(script, `#!/bin/sh\nexec \${SERVE:-${SFTP_SERVER}}\n`, { mode: 0o755 });
-  return startSshd({ config: `AcceptEnv SERVE\nSubsystem sftp ${script}\nMaxStartups 100` });
+/** Declares the tests of `body(operands, way)` for each direction. */
+export function bothWays(body) {
+  for (const [way, operands] of Object.entries(WAYS)) describe(way, () => body(operands, way));
 }
-
-export const serving = (command) => ["-o", `SetEnv SERVE="${command}"`];
-export const picky = (rules) =>
-  serving(`${process.execPath} ${import.meta.dirname}/picky-sftp.js ${rules} ${SFTP_SERVER}`);
 
 /** Runs tssh, which must end well and say nothing on stderr. Gives its stdout. */
 export async function quietly(server, words, options) {

@@ -1,210 +1,186 @@
 // tssh --sync, and the options that --copy shares with it.
 import assert from "node:assert/strict";
 import * as fs from "node:fs";
-import { after, describe, test } from "node:test";
+import { test } from "node:test";
 import { connect } from "../../dist/index.js";
-import { needs } from "../support/peers.js";
 import { spawnPty } from "../support/pty.js";
-import { ROOT, TSSH, cleanEnv, run, scratch, shell, stop, waitFor } from "../support/run.js";
-import {
-  ORDINARY,
-  SFTP_SERVER,
-  WAYS,
-  link,
-  makeTree,
-  modeOf,
-  namesIn,
-  quietly,
-  serving,
-  snapshot,
-  startChoosable,
-  text,
-  variedTree,
-  withMode,
-} from "./support.js";
+import { ROOT, TSSH, cleanEnv, scratch, shell, stop, waitFor } from "../support/run.js";
+import { AS_ORDINARY, SFTP_SERVER, serving, startChoosable } from "./choosable.js";
+import { bothWays, link, makeTree, modeOf, namesIn, quietly, snapshot, text, variedTree, withMode } from "./support.js";
 
 const server = await startChoosable();
-after(server.stop);
 const linesOf = (stdout) => stdout.split("\n").filter(Boolean).sort();
 const pathsIn = (root) => snapshot(root).map((line) => line.split(" ")[0].slice(1));
 const changeTimes = (root) =>
   ["", ...fs.readdirSync(root)].map((name) => fs.lstatSync(`${root}/${name}`, { throwIfNoEntry: false })?.ctimeMs);
 
-for (const [way, operands] of Object.entries(WAYS)) {
+bothWays((operands) => {
   const sync = (from, to, ...flags) => quietly(server, ["--sync", ...operands(from, to), ...flags]);
 
-  describe(way, () => {
-    test("the target becomes the source, and a second run touches nothing, with or without slashes", async () => {
-      const [from, to] = [makeTree({ open: withMode(0o666, "") }, variedTree()), `${scratch()}/new`];
-      await sync(from, to);
-      assert.deepEqual([snapshot(to), modeOf(to)], [snapshot(from), modeOf(from)]);
-      const before = changeTimes(to);
-      await sync(`${from}/`, `${to}/`, "--delete");
-      assert.deepEqual([snapshot(to), changeTimes(to)], [snapshot(from), before]);
-    });
-
-    test("--dry-run names what a run then changes, and only --checksum sees past size and time", async () => {
-      const from = makeTree({
-        grown: "longer",
-        hidden: "new",
-        mode: withMode(0o600, ""),
-        new: { file: "" },
-        same: "",
-        to: link("same"),
-      });
-      const to = makeTree({
-        grown: "short",
-        hidden: "old",
-        mode: "",
-        same: "",
-        to: link("mode"),
-        "sur\x1bplus": { file: "" },
-      });
-      const before = [snapshot(to), changeTimes(to)];
-      assert.deepEqual(linesOf(await sync(from, to, "--dry-run", "--delete")), [
-        ...["deleting sur\\033plus/", "deleting sur\\033plus/file", "grown", "mode", "new/", "new/file", "to"],
-      ]);
-      assert.deepEqual([snapshot(to), changeTimes(to)], before);
-      await sync(from, to);
-      assert.deepEqual([text(`${to}/hidden`), namesIn(to).length], ["old", 7]);
-      await sync(from, to, "--checksum", "--delete");
-      assert.deepEqual(snapshot(to), snapshot(from));
-    });
-
-    test("what is excluded is neither copied nor deleted", async () => {
-      const from = makeTree({
-        "a.log": "",
-        "keep.log": "",
-        "B.LOG": "",
-        build: {},
-        src: { build: "", node_modules: { x: "" }, top: "" },
-        top: "",
-      });
-      const to = makeTree({ gone: { file: "" }, "old.log": "", old: { "deep.log": "", file: "" }, top: {} });
-      const rules = `${makeTree({ rules: "# notes\r\n*.log\r\n!keep.log\r\nbuild/\r\n" })}/rules`;
-      await sync(from, to, "--exclude", "node_modules", "--exclude=/top", "--exclude-from", rules, "--delete");
-      assert.deepEqual(pathsIn(to), [
-        "B.LOG",
-        "keep.log",
-        "old",
-        "old/deep.log",
-        "old.log",
-        "src",
-        "src/build",
-        "src/top",
-        "top",
-      ]);
-    });
-
-    test("a name may change its kind, though a folder gives way only to --delete", async () => {
-      const from = makeTree({ a: { file: "" }, B: {}, b: "file", c: link("b"), d: { file: "" }, e: "file" });
-      const to = makeTree({ a: "file", b: { x: "" }, c: { x: "" }, d: link("nowhere"), e: link("a") });
-      const { code, stderr } = await server.tssh(["--sync", ...operands(from, to)]);
-      assert.deepEqual([code, stderr.match(/\w(?=: Is a directory)/g).sort()], [1, ["b", "c"]]);
-      await sync(from, to, "--delete");
-      assert.deepEqual(snapshot(to), snapshot(from));
-    });
-
-    test("nothing is deleted through a link, or written outside the target", async () => {
-      const outside = makeTree({ victim: "" });
-      const from = makeTree({ current: { file: "" } });
-      const releases = { 6: { file: "" }, 7: { old: "" } };
-      const to = makeTree({ current: link("releases/7"), out: link(outside), dir: { out: link(outside) }, releases });
-      await sync(from, to, "--delete");
-      assert.deepEqual(pathsIn(to), ["current", "releases", "releases/7", "releases/7/file", "releases/7/old"]);
-      assert.equal(await sync(from, to, "--delete", "--dry-run"), "");
-      makeTree({ out: link(outside) }, to);
-      const { code, stderr } = await server.tssh([
-        "--sync",
-        "--delete",
-        ...operands(makeTree({ out: { file: "" } }), to),
-      ]);
-      assert.deepEqual([code, namesIn(outside)], [1, ["victim"]]);
-      assert.match(stderr, /leads out of the target/);
-    });
-
-    test("no two folders of the source go into one through a link", async () => {
-      const from = makeTree({ current: { file: "its own" }, releases: { 7: { file: "seven" } }, self: { x: "" } });
-      const to = makeTree({ current: link("releases/7"), releases: { 7: {} }, self: link(".") });
-      await sync(from, to);
-      assert.deepEqual(snapshot(to), snapshot(from));
-      const twins = makeTree({ a: link("x"), b: link("x"), x: {} });
-      await sync(makeTree({ a: { one: "" }, b: { two: "" } }), twins);
-      assert.deepEqual(pathsIn(twins), ["a", "b", "b/two", "x", "x/one"]);
-    });
-
-    test("a link by way of another keeps that one, or gives way if the source replaces it", async () => {
-      const [from, to] = [makeTree({ www: withMode(0o750, { file: "" }) }), scratch()];
-      makeTree({ www: link("current"), current: link(`${to}/up/../7`), up: { old: "" }, 7: withMode(0o755, {}) }, to);
-      await sync(from, to, "--delete");
-      assert.deepEqual([pathsIn(to), modeOf(`${to}/www`)], [["7", "7/file", "current", "up", "www"], 0o750]);
-      await sync(makeTree({ current: link("elsewhere") }, from), to, "--delete");
-      assert.deepEqual(snapshot(to), snapshot(from));
-    });
-
-    test("a folder neither replaces what is excluded nor goes into it through a link", async () => {
-      const from = makeTree({ built: { "a.c": "" }, via: { "a.c": "" } });
-      const to = makeTree({ built: "a program", via: link("kept/inner"), kept: { inner: {} } });
-      const before = snapshot(to);
-      const rules = ["*", "!*/", "!*.c", "/kept"].map((rule) => `--exclude=${rule}`);
-      const { code, stderr } = await server.tssh(["--sync", "--delete", ...rules, ...operands(from, to)]);
-      assert.deepEqual([code, snapshot(to)], [1, before]);
-      assert.match(stderr, /built: Not replaced by a folder, as it is excluded/);
-      assert.match(stderr, /via: .* leads into kept, which is excluded/);
-    });
-
-    test("--delete says when the rules leave no source, or keep a folder in a file's way", async () => {
-      const [from, to] = [makeTree({ name: "" }), makeTree({ name: { "a.log": "" } })];
-      for (const [rule, status, message] of [
-        ["*", 255, /The source is empty, or all of it is excluded/],
-        ["*.log", 1, /name: Is a directory, and not all of it may be deleted/],
-      ]) {
-        const { code, stderr } = await server.tssh(["--sync", "--delete", "--exclude", rule, ...operands(from, to)]);
-        assert.deepEqual([code, pathsIn(to)], [status, ["name", "name/a.log"]]);
-        assert.match(stderr, message);
-      }
-    });
-
-    test(
-      "nothing is deleted if the source is missing, empty, or not all listed",
-      needs("root", "setpriv:util-linux"),
-      async () => {
-        const [shut, unsearchable] = [withMode(0, { file: "" }), withMode(0o644, { file: "" })];
-        const from = makeTree({ empty: {}, some: { file: "", shut }, other: { file: "", unsearchable } });
-        const to = makeTree({ kept: "" });
-        const flags = [...serving(`${ORDINARY.join(" ")} ${SFTP_SERVER}`), "--sync", "--delete"];
-        for (const [name, status] of [
-          ["missing", 255],
-          ["empty", 255],
-          ["some", 1],
-          ["other", 1],
-        ]) {
-          const words = server.args([...flags, ...operands(`${from}/${name}`, to)]);
-          const { code, stderr } = await run(ORDINARY[0], [...ORDINARY.slice(1), TSSH, ...words]);
-          assert.match(stderr, /Nothing was deleted/);
-          assert.deepEqual([code, namesIn(to).includes("kept")], [status, true]);
-        }
-      },
-    );
-
-    test("a folder that is to be private is so before anything arrives in it", async (t) => {
-      const from = makeTree({ shut: withMode(0o700, { secret: Buffer.alloc(1_000_000) }) });
-      const to = makeTree({ shut: withMode(0o755, {}) });
-      const child = server.startTssh(["--sync", ...operands(from, to), "--bwlimit", "10K"]);
-      t.after(() => stop(child));
-      await waitFor(() => namesIn(`${to}/shut`).length > 0, "the partial file");
-      assert.equal(modeOf(`${to}/shut`), 0o700);
-    });
-
-    test("--bwlimit holds all files together to the rate", async () => {
-      const [from, to] = [makeTree({ a: Buffer.alloc(300_000), b: Buffer.alloc(300_000) }), scratch()];
-      const started = performance.now();
-      await quietly(server, ["--copy", ...operands(`${from}/.`, to), "--bwlimit", "500K"]);
-      assert.ok(performance.now() - started > 1000);
-      assert.deepEqual(snapshot(to), snapshot(from));
-    });
+  test("the target becomes the source, and a second run touches nothing, with or without slashes", async () => {
+    const [from, to] = [makeTree({ open: withMode(0o666, "") }, variedTree()), `${scratch()}/new`];
+    await sync(from, to);
+    assert.deepEqual([snapshot(to), modeOf(to)], [snapshot(from), modeOf(from)]);
+    const before = changeTimes(to);
+    await sync(`${from}/`, `${to}/`, "--delete");
+    assert.deepEqual([snapshot(to), changeTimes(to)], [snapshot(from), before]);
   });
-}
+
+  test("--dry-run names what a run then changes, and only --checksum sees past size and time", async () => {
+    const from = makeTree({
+      grown: "longer",
+      hidden: "new",
+      mode: withMode(0o600, ""),
+      new: { file: "" },
+      same: "",
+      to: link("same"),
+    });
+    const to = makeTree({
+      grown: "short",
+      hidden: "old",
+      mode: "",
+      same: "",
+      to: link("mode"),
+      "sur\x1bplus": { file: "" },
+    });
+    const before = [snapshot(to), changeTimes(to)];
+    assert.deepEqual(linesOf(await sync(from, to, "--dry-run", "--delete")), [
+      ...["deleting sur\\033plus/", "deleting sur\\033plus/file", "grown", "mode", "new/", "new/file", "to"],
+    ]);
+    assert.deepEqual([snapshot(to), changeTimes(to)], before);
+    await sync(from, to);
+    assert.deepEqual([text(`${to}/hidden`), namesIn(to).length], ["old", 7]);
+    await sync(from, to, "--checksum", "--delete");
+    assert.deepEqual(snapshot(to), snapshot(from));
+  });
+
+  test("what is excluded is neither copied nor deleted", async () => {
+    const from = makeTree({
+      "a.log": "",
+      "keep.log": "",
+      "B.LOG": "",
+      build: {},
+      src: { build: "", node_modules: { x: "" }, top: "" },
+      top: "",
+    });
+    const to = makeTree({ gone: { file: "" }, "old.log": "", old: { "deep.log": "", file: "" }, top: {} });
+    const rules = `${makeTree({ rules: "# notes\r\n*.log\r\n!keep.log\r\nbuild/\r\n" })}/rules`;
+    await sync(from, to, "--exclude", "node_modules", "--exclude=/top", "--exclude-from", rules, "--delete");
+    assert.deepEqual(pathsIn(to), [
+      "B.LOG",
+      "keep.log",
+      "old",
+      "old/deep.log",
+      "old.log",
+      "src",
+      "src/build",
+      "src/top",
+      "top",
+    ]);
+  });
+
+  test("a name may change its kind, though a folder gives way only to --delete", async () => {
+    const from = makeTree({ a: { file: "" }, B: {}, b: "file", c: link("b"), d: { file: "" }, e: "file" });
+    const to = makeTree({ a: "file", b: { x: "" }, c: { x: "" }, d: link("nowhere"), e: link("a") });
+    const { code, stderr } = await server.tssh(["--sync", ...operands(from, to)]);
+    assert.deepEqual([code, stderr.match(/\w(?=: Is a directory)/g).sort()], [1, ["b", "c"]]);
+    await sync(from, to, "--delete");
+    assert.deepEqual(snapshot(to), snapshot(from));
+  });
+
+  test("nothing is deleted through a link, or written outside the target", async () => {
+    const outside = makeTree({ victim: "" });
+    const from = makeTree({ current: { file: "" } });
+    const releases = { 6: { file: "" }, 7: { old: "" } };
+    const to = makeTree({ current: link("releases/7"), out: link(outside), dir: { out: link(outside) }, releases });
+    await sync(from, to, "--delete");
+    assert.deepEqual(pathsIn(to), ["current", "releases", "releases/7", "releases/7/file", "releases/7/old"]);
+    assert.equal(await sync(from, to, "--delete", "--dry-run"), "");
+    makeTree({ out: link(outside) }, to);
+    const { code, stderr } = await server.tssh([
+      "--sync",
+      "--delete",
+      ...operands(makeTree({ out: { file: "" } }), to),
+    ]);
+    assert.deepEqual([code, namesIn(outside)], [1, ["victim"]]);
+    assert.match(stderr, /leads out of the target/);
+  });
+
+  test("no two folders of the source go into one through a link", async () => {
+    const from = makeTree({ current: { file: "its own" }, releases: { 7: { file: "seven" } }, self: { x: "" } });
+    const to = makeTree({ current: link("releases/7"), releases: { 7: {} }, self: link(".") });
+    await sync(from, to);
+    assert.deepEqual(snapshot(to), snapshot(from));
+    const twins = makeTree({ a: link("x"), b: link("x"), x: {} });
+    await sync(makeTree({ a: { one: "" }, b: { two: "" } }), twins);
+    assert.deepEqual(pathsIn(twins), ["a", "b", "b/two", "x", "x/one"]);
+  });
+
+  test("a link by way of another keeps that one, or gives way if the source replaces it", async () => {
+    const [from, to] = [makeTree({ www: withMode(0o750, { file: "" }) }), scratch()];
+    makeTree({ www: link("current"), current: link(`${to}/up/../7`), up: { old: "" }, 7: withMode(0o755, {}) }, to);
+    await sync(from, to, "--delete");
+    assert.deepEqual([pathsIn(to), modeOf(`${to}/www`)], [["7", "7/file", "current", "up", "www"], 0o750]);
+    await sync(makeTree({ current: link("elsewhere") }, from), to, "--delete");
+    assert.deepEqual(snapshot(to), snapshot(from));
+  });
+
+  test("a folder neither replaces what is excluded nor goes into it through a link", async () => {
+    const from = makeTree({ built: { "a.c": "" }, via: { "a.c": "" } });
+    const to = makeTree({ built: "a program", via: link("kept/inner"), kept: { inner: {} } });
+    const before = snapshot(to);
+    const rules = ["*", "!*/", "!*.c", "/kept"].map((rule) => `--exclude=${rule}`);
+    const { code, stderr } = await server.tssh(["--sync", "--delete", ...rules, ...operands(from, to)]);
+    assert.deepEqual([code, snapshot(to)], [1, before]);
+    assert.match(stderr, /built: Not replaced by a folder, as it is excluded/);
+    assert.match(stderr, /via: .* leads into kept, which is excluded/);
+  });
+
+  test("--delete says when the rules leave no source, or keep a folder in a file's way", async () => {
+    const [from, to] = [makeTree({ name: "" }), makeTree({ name: { "a.log": "" } })];
+    for (const [rule, status, message] of [
+      ["*", 255, /The source is empty, or all of it is excluded/],
+      ["*.log", 1, /name: Is a directory, and not all of it may be deleted/],
+    ]) {
+      const { code, stderr } = await server.tssh(["--sync", "--delete", "--exclude", rule, ...operands(from, to)]);
+      assert.deepEqual([code, pathsIn(to)], [status, ["name", "name/a.log"]]);
+      assert.match(stderr, message);
+    }
+  });
+
+  test("nothing is deleted if the source is missing, empty, or not all listed", AS_ORDINARY, async () => {
+    const [shut, unsearchable] = [withMode(0, { file: "" }), withMode(0o644, { file: "" })];
+    const from = makeTree({ empty: {}, some: { file: "", shut }, other: { file: "", unsearchable } });
+    const to = makeTree({ kept: "" });
+    for (const [name, status] of [
+      ["missing", 255],
+      ["empty", 255],
+      ["some", 1],
+      ["other", 1],
+    ]) {
+      const { code, stderr } = await server.ordinarily(["--sync", "--delete", ...operands(`${from}/${name}`, to)]);
+      assert.match(stderr, /Nothing was deleted/);
+      assert.deepEqual([code, namesIn(to).includes("kept")], [status, true]);
+    }
+  });
+
+  test("a folder that is to be private is so before anything arrives in it", async (t) => {
+    const from = makeTree({ shut: withMode(0o700, { secret: Buffer.alloc(1_000_000) }) });
+    const to = makeTree({ shut: withMode(0o755, {}) });
+    const child = server.startTssh(["--sync", ...operands(from, to), "--bwlimit", "10K"]);
+    t.after(() => stop(child));
+    await waitFor(() => namesIn(`${to}/shut`).length > 0, "the partial file");
+    assert.equal(modeOf(`${to}/shut`), 0o700);
+  });
+
+  test("--bwlimit holds all files together to the rate", async () => {
+    const [from, to] = [makeTree({ a: Buffer.alloc(300_000), b: Buffer.alloc(300_000) }), scratch()];
+    const started = performance.now();
+    await quietly(server, ["--copy", ...operands(`${from}/.`, to), "--bwlimit", "500K"]);
+    assert.ok(performance.now() - started > 1000);
+    assert.deepEqual(snapshot(to), snapshot(from));
+  });
+});
 
 test("a link that a server planted leads neither beside the named folder nor to what is excluded", async () => {
   const from = makeTree({ logs: { beside: { x: "" }, git: { x: "" }, self: { env: "" } } });
