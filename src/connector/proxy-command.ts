@@ -1,14 +1,12 @@
 // ProxyCommand and ProxyUseFdpass: a route through a program of the user's.
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { closeSync } from "node:fs";
-import { Socket } from "node:net";
 import { Duplex, type Readable, type Writable } from "node:stream";
 import type { Context } from "../base/context.js";
 import { SshError, describeError } from "../base/errors.js";
 import type { Settings } from "../config/settings.js";
 import { commandLine } from "../config/tokens.js";
-import { fdPassing, programs, type Token, system } from "../platform/index.js";
+import { fdPassing, programs, type StreamUse, type Token, system } from "../platform/index.js";
 import { lineText } from "../platform/run-program.js";
 import type { Route } from "./link.js";
 
@@ -28,15 +26,15 @@ async function overPipes(command: Line, settings: Settings, context: Context): P
     const child = await startCommand(command, ["pipe", "pipe"], settings, context);
     return { stream: joinStreams(child.stdout as Readable, child.stdin as Writable), close: () => endCommand(child) };
   }
-  const ours: Socket[] = [];
+  const ours: Duplex[] = [];
   const theirs: number[] = [];
   try {
     const [stdin, toCommand] = fdPassing.pipe();
-    const output = socketAt(toCommand, { readable: false });
+    const output = streamAt(toCommand, { readable: false });
     ours.push(output);
     theirs.push(stdin);
     const [fromCommand, stdout] = fdPassing.pipe();
-    const input = socketAt(fromCommand, { writable: false });
+    const input = streamAt(fromCommand, { writable: false });
     ours.push(input);
     theirs.push(stdout);
     const child = await startCommand(command, [stdin, stdout], settings, context);
@@ -45,7 +43,7 @@ async function overPipes(command: Line, settings: Settings, context: Context): P
     for (const end of ours) end.destroy();
     throw error;
   } finally {
-    for (const end of theirs) closeSync(end);
+    for (const end of theirs) fdPassing.close(end);
   }
 }
 
@@ -80,28 +78,28 @@ async function receiveSocket(command: Line, settings: Settings, context: Context
   const [ours, theirs] = fdPassing.socketPair();
   let child: ChildProcess | undefined;
   try {
-    child = await startCommand(command, [theirs, theirs], settings, context).finally(() => closeSync(theirs));
+    child = await startCommand(command, [theirs, theirs], settings, context).finally(() => fdPassing.close(theirs));
     const [fd, ...extra] = (await fdPassing.receive(ours, context.signal)).descriptors;
-    for (const unwanted of extra) closeSync(unwanted);
+    for (const unwanted of extra) fdPassing.close(unwanted);
     if (fd === undefined) throw new SshError("ECONNECT", "proxy dialer did not pass back a connection");
     const dialer = child;
-    return { stream: socketAt(fd).setNoDelay(true), close: () => endCommand(dialer) };
+    return { stream: streamAt(fd), close: () => endCommand(dialer) };
   } catch (error) {
     if (child) await endCommand(child);
     throw error;
   } finally {
-    closeSync(ours);
+    fdPassing.close(ours);
   }
 }
 
 /** `ProxyCommand -`: the server is at the other end of our standard input and output. */
 function overOwnStdio(): Route {
-  return { stream: joinStreams(socketAt(0, { writable: false }), socketAt(1, { readable: false })) };
+  return { stream: joinStreams(streamAt(0, { writable: false }), streamAt(1, { readable: false })) };
 }
 
-function socketAt(fd: number, directions: { readable?: boolean; writable?: boolean } = {}): Socket {
+function streamAt(fd: number, use: StreamUse = {}): Duplex {
   try {
-    return new Socket({ fd, readable: true, writable: true, ...directions });
+    return fdPassing.streamOf(fd, use);
   } catch (cause) {
     throw new SshError("ECONNECT", "The proxy's descriptor is not a socket or a pipe", { cause });
   }

@@ -1,6 +1,6 @@
 // netssh.listen: takes the descriptors that proxies hand over, and makes streams of them.
-import { closeSync } from "node:fs";
-import { Socket } from "node:net";
+import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
 import { AcceptQueue } from "../base/accept-queue.js";
 import { deferred } from "../base/async.js";
 import { SshError, describeError, errorCode } from "../base/errors.js";
@@ -60,7 +60,7 @@ export async function listen(socketPath: string, options: NetsshLogging = {}): P
   const what = `Cannot listen on ${socketPath}`;
   // A failed accept, as for want of descriptors, costs that one client.
   const failed = (error: Error): void => log.info(`netssh: accept failed: ${describeError(error)}`);
-  if (!fdPassing.available) throw new IOError("EIO", `${what}: this system or runtime cannot pass descriptors`);
+  if (!fdPassing.available) throw new IOError("EIO", `${what}: this system cannot pass descriptors`);
   const socket = await localSockets
     .listenPrivately(socketPath, { client: (control) => void admit(control), failed })
     .catch((cause: unknown) => {
@@ -99,18 +99,18 @@ async function receiveTransport(control: Socket): Promise<Transport> {
 }
 
 /** Closes all the descriptors, unless they are two that are each a pipe or a socket. */
-function openBoth(descriptors: readonly number[]): [Socket, Socket] {
-  const sockets = descriptors.flatMap((fd, at) => {
+function openBoth(descriptors: readonly number[]): [Duplex, Duplex] {
+  const streams = descriptors.flatMap((fd, at) => {
     try {
-      const socket = new Socket({ fd, readable: at === 0, writable: at > 0, allowHalfOpen: true });
-      return [socket.on("error", () => undefined)];
+      const stream = fdPassing.streamOf(fd, { readable: at === 0, writable: at > 0, allowHalfOpen: true });
+      return [stream.on("error", () => undefined)];
     } catch {
-      closeSync(fd);
+      fdPassing.close(fd);
       return [];
     }
   });
-  const [input, output] = sockets;
+  const [input, output] = streams;
   if (input && output && descriptors.length === 2) return [input, output];
-  for (const socket of sockets) socket.destroy();
+  for (const stream of streams) stream.destroy();
   throw new IOError("EPROTOCOL", "The proxy did not hand over two pipes or sockets");
 }

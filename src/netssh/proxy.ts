@@ -31,8 +31,7 @@ export async function proxy(socketPath: string, options: NetsshLogging = {}): Pr
 }
 
 async function passDescriptors(socketPath: string): Promise<{ status: Promise<number | undefined> }> {
-  if (!fdPassing.available)
-    throw new IOError("EIO", "netssh: this system or runtime cannot pass a descriptor to a listener");
+  if (!fdPassing.available) throw new IOError("EIO", "netssh: this system cannot pass a descriptor to a listener");
   let control: Socket | undefined;
   try {
     checkSocketPath(socketPath, "File name too long");

@@ -242,7 +242,14 @@ export interface Received {
   readonly descriptors: number[];
 }
 
-/** Handing descriptors to other processes. Where it is not `available`, the methods throw EUNAVAILABLE. */
+/** As for a `net.Socket`: both directions by default, and the end of input ends the output. */
+export interface StreamUse {
+  readonly readable?: boolean;
+  readonly writable?: boolean;
+  readonly allowHalfOpen?: boolean;
+}
+
+/** Handing descriptors to other processes. Where it is not `available`, all but `receive` and `streamOf` throw EUNAVAILABLE. */
 export interface FdPassing {
   readonly available: boolean;
   /** Sends them in one message, with one byte to carry them. Earlier writes must have finished. */
@@ -251,6 +258,10 @@ export interface FdPassing {
   receive(socket: Socket | number, signal?: AbortSignal): Promise<Received>;
   /** The descriptor behind a socket, which stays the socket's own. */
   descriptorOf(socket: Socket): number;
+  /** A stream that owns the descriptor, and sends without delay. It throws unless that is a pipe or a socket. */
+  streamOf(fd: number, use: StreamUse): Duplex;
+  /** For a descriptor that was received, or made here. */
+  close(fd: number): void;
   /** A second descriptor for the same thing. No child inherits it unasked, nor those of the next two. */
   duplicate(fd: number): number;
   socketPair(): [number, number];

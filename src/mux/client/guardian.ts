@@ -16,11 +16,12 @@ export function leaveMaster(): Promise<number> {
 }
 
 /** The guardian holds the socket by the time that this returns. */
-export function startGuardian(socket: Socket, leave: readonly string[] = plainNode()): void {
+export function startGuardian(socket: Socket, leave: readonly string[] = plainRuntime()): void {
   const guardian = fdPassing.runAfterExit(leave, socket, {
     ...process.env,
     NODE_OPTIONS: "",
     ELECTRON_RUN_AS_NODE: "1",
+    DENO_NO_UPDATE_CHECK: "1",
   });
   guardian.on("error", () => undefined).unref();
   // Once the master has hung up there is nothing left to guard.
@@ -29,8 +30,9 @@ export function startGuardian(socket: Socket, leave: readonly string[] = plainNo
 }
 
 /** A program that is packed into one file would take the script for its own arguments, and run a second time. */
-function plainNode(): string[] {
+function plainRuntime(): string[] {
   const { execPath, versions } = process;
-  const node = basename(execPath).startsWith("node") || "electron" in versions ? execPath : "node";
-  return [node, "-e", `${LEAVE_MASTER}.then(process.exit)`];
+  const name = basename(execPath);
+  const isPlain = name.startsWith("node") || name === "bun" || name === "deno" || "electron" in versions;
+  return [isPlain ? execPath : "node", name === "deno" ? "eval" : "-e", `${LEAVE_MASTER}.then(process.exit)`];
 }

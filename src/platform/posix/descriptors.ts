@@ -9,15 +9,15 @@ import {
   readSync,
   readdirSync,
   readlinkSync,
+  statSync,
   writevSync,
 } from "node:fs";
 import { type OnReadOpts, Socket } from "node:net";
 import { ReadStream, WriteStream, isatty } from "node:tty";
 import type { Watched } from "../interfaces.js";
 import { errorCode } from "../../base/errors.js";
-import { IS_LINUX, IS_MACOS, attempt, fcntl, systemCall } from "./libc.js";
+import { F_GETFL, IS_LINUX, IS_MACOS, attempt, closeOnExec, fcntl, systemCall } from "./libc.js";
 
-const F_GETFL = 3;
 const F_SETPIPE_SZ = 1031;
 const F_GETPIPE_SZ = 1032;
 /** The most that Linux allows an ordinary user, by default. */
@@ -75,10 +75,28 @@ export function watch(fd: number, onread?: OnReadOpts): Watched | undefined {
 }
 
 export function release(fd: number): void {
+  if (process.versions.deno && fd <= 2) return releaseUnderDeno(fd);
   closeSync(fd);
   if (fd > 2) return;
   const replacement = openSync("/dev/null", "r+");
   if (replacement > 2) closeSync(replacement);
+}
+
+const dup2 = systemCall<[number, number]>("int dup2(int from, int to)");
+
+/** Deno never closes the standard three, and holds copies of them, which would keep a pipe or socket open too. */
+function releaseUnderDeno(fd: number): void {
+  const identityOf = (each: number): string | undefined => {
+    const stats = attempt(() => statSync(`/dev/fd/${each}`));
+    return stats?.isFIFO() || stats?.isSocket() ? `${stats.dev}:${stats.ino}` : undefined;
+  };
+  const identity = identityOf(fd);
+  const others = identity === undefined ? [] : readdirSync("/dev/fd").map(Number);
+  const copies = others.filter((other) => other > 2 && identityOf(other) === identity);
+  const nothing = openSync("/dev/null", "r+");
+  for (const each of [fd, ...copies]) dup2(nothing, each);
+  closeSync(nothing);
+  copies.forEach(closeOnExec);
 }
 
 /** It may be no pipe, or the user's quota may be spent. It then works as it is. */

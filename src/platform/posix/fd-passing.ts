@@ -1,18 +1,20 @@
 // Descriptors over Unix sockets (SCM_RIGHTS). Node drops those that come with bytes which it reads itself, so a
 // socket that is to receive any must never have been read: accept it with `pauseOnConnect`.
-import { closeSync, constants } from "node:fs";
 import { Socket } from "node:net";
 import type { ChildProcess } from "node:child_process";
 import { onAbort } from "../../base/async.js";
 import type { Context } from "../../base/context.js";
 import { SshError, errorCode } from "../../base/errors.js";
-import { IS_NODE, POINTER_BYTES, loadKoffi } from "../ffi.js";
+import { POINTER_BYTES, loadKoffi } from "../ffi.js";
 import type { Received } from "../interfaces.js";
-import { IS_LINUX, IS_MACOS, attempt, fcntl, systemCall } from "./libc.js";
+import { IS_LINUX, IS_MACOS, attempt, close, closeOnExec, duplicate, makeNonBlocking, systemCall } from "./libc.js";
 import { spawn } from "./programs.js";
+import { type Direction, watchReadiness } from "./readiness.js";
 
-/** Bun and Deno can neither wait on a descriptor that they did not open, nor make a socket of it. */
-export const available = IS_NODE;
+export { streamOf } from "./descriptor-stream.js";
+export { close, duplicate, makeNonBlocking, pipe, socketPair } from "./libc.js";
+
+export const available = true;
 
 /** The most that one message may bring. */
 const MAX_DESCRIPTORS = 16;
@@ -20,12 +22,7 @@ const READ_BYTES = 4096;
 
 export const SOL_SOCKET = IS_LINUX ? 1 : 0xffff;
 const SO_PEERCRED = 17;
-const AF_UNIX = 1;
-const SOCK_STREAM = 1;
 const SCM_RIGHTS = 1;
-const [F_SETFD, F_GETFL, F_SETFL] = [2, 3, 4];
-const FD_CLOEXEC = 1;
-const F_DUPFD_CLOEXEC = IS_LINUX ? 1030 : IS_MACOS ? 67 : process.platform === "openbsd" ? 10 : 17;
 const MSG_CTRUNC = IS_LINUX ? 0x8 : 0x20;
 const MSG_DONTWAIT = IS_LINUX ? 0x40 : 0x80;
 
@@ -51,9 +48,6 @@ const sendmsg = systemCall<[number, MessageHeader, number]>("intptr_t sendmsg(in
 const recvmsg = systemCall<[number, MessageHeader, number]>(
   "intptr_t recvmsg(int fd, _Inout_ tssh_msghdr *header, int flags)",
 );
-const socketpair = systemCall<[number, number, number, Int32Array]>(
-  "int socketpair(int domain, int type, int protocol, void *ends)",
-);
 const getsockopt = systemCall<[number, number, number, Uint32Array, Uint32Array]>(
   "int getsockopt(int fd, int level, int name, void *value, void *length)",
 );
@@ -76,10 +70,6 @@ export function peerOf(socket: Socket): { uid: number; pid: number | undefined }
 export function signalResize(pid: number): void {
   // If the process has gone, its socket will tell.
   if (pid > 1) attempt(() => process.kill(pid, "SIGWINCH"));
-}
-
-export function makeNonBlocking(fd: number): void {
-  fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | constants.O_NONBLOCK);
 }
 
 /** A sleeping shell costs far less than a second Node. */
@@ -106,14 +96,10 @@ function messageHeader(data: Buffer, control: Int32Array): MessageHeader {
   return { name: null, nameLength: 0, parts, partCount: 1, control, controlLength: control.byteLength, flags: 0 };
 }
 
-export function duplicate(fd: number): number {
-  return fcntl(fd, F_DUPFD_CLOEXEC, 3);
-}
-
 /** Makes the call as soon as it would not block. */
 async function whenReady<T>(
   socket: Socket | number,
-  direction: "readable" | "writable",
+  direction: Direction,
   call: (fd: number) => T,
   signal?: AbortSignal,
 ): Promise<T> {
@@ -128,15 +114,15 @@ async function whenReady<T>(
     const releases: (() => unknown)[] = [];
     try {
       await new Promise<void>((resolve, reject) => {
-        const watch = loadKoffi().node.poll(copy, { [direction]: true }, () => resolve());
-        releases.push(() => watch.close(), onAbort(signal, reject));
+        releases.push(watchReadiness(copy, direction, resolve));
+        releases.push(onAbort(signal, reject));
         if (!(socket instanceof Socket)) return;
         socket.once("close", resolve);
         releases.push(() => socket.off("close", resolve));
       });
     } finally {
       for (const release of releases) release();
-      closeSync(copy);
+      close(copy);
     }
   }
 }
@@ -162,25 +148,9 @@ function receiveNow(fd: number): Received {
   const hasRights = control[LENGTH_INTS] === SOL_SOCKET && control[LENGTH_INTS + 1] === SCM_RIGHTS;
   const descriptors = hasRights ? [...control.subarray(HEADER_INTS, (control[0] ?? 0) / 4)] : [];
   if (header.flags & MSG_CTRUNC) {
-    for (const descriptor of descriptors) closeSync(descriptor);
+    for (const descriptor of descriptors) close(descriptor);
     throw new SshError("ELIMIT", `Cannot receive descriptors: over ${MAX_DESCRIPTORS} at once, or too many open files`);
   }
-  for (const descriptor of descriptors) fcntl(descriptor, F_SETFD, FD_CLOEXEC);
+  for (const descriptor of descriptors) closeOnExec(descriptor);
   return { data: data.subarray(0, length), descriptors };
-}
-
-export function socketPair(): [number, number] {
-  return privatePair((ends) => socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
-}
-
-export function pipe(): [number, number] {
-  return privatePair(systemCall<[Int32Array]>("int pipe(int *ends)"));
-}
-
-function privatePair(make: (ends: Int32Array) => number): [number, number] {
-  if (!available) throw new SshError("EUNAVAILABLE", "Passing descriptors needs Node, not Bun or Deno");
-  const ends = new Int32Array(2);
-  make(ends);
-  for (const end of ends) fcntl(end, F_SETFD, FD_CLOEXEC);
-  return [...ends] as [number, number];
 }

@@ -5,7 +5,8 @@ import { SshError, describeError, errorCode } from "../../base/errors.js";
 import { POINTER_BYTES, libcFunction, loadKoffi } from "../ffi.js";
 import type { TunDevice, TunHandler } from "../interfaces.js";
 import { SOL_SOCKET, descriptorOf } from "./fd-passing.js";
-import { IS_LINUX, IS_MACOS, attempt, ioctl, systemCall } from "./libc.js";
+import { IS_LINUX, IS_MACOS, attempt, ioctl, setSocketOption } from "./libc.js";
+import { watchReadiness } from "./readiness.js";
 
 const SO_SNDBUF = IS_LINUX ? 7 : 0x1001;
 const IPPROTO_IP = 0;
@@ -13,12 +14,8 @@ const IP_TOS = IS_LINUX ? 1 : 3;
 const IPPROTO_IPV6 = 41;
 const IPV6_TCLASS = IS_LINUX ? 67 : IS_MACOS ? 36 : 61;
 
-const setsockopt = systemCall<[number, number, number, Int32Array, number]>(
-  "int setsockopt(int fd, int level, int name, const void *value, uint32_t length)",
-);
-
 function setOption(socket: Socket, level: number, name: number, value: number): void {
-  setsockopt(descriptorOf(socket), level, name, Int32Array.of(value), 4);
+  setSocketOption(descriptorOf(socket), level, name, value);
 }
 
 export function setTypeOfService(socket: Socket, value: number): void {
@@ -78,7 +75,8 @@ const PACKETS_PER_TURN = 64;
 
 export function openTun(type: "tun" | "tap", unit: number | "any", handler: TunHandler): TunDevice {
   if (!IS_LINUX) throw new SshError("EUNAVAILABLE", "Tunnel interfaces are not supported on this platform");
-  const { node } = loadKoffi();
+  // A failure to load it must not leave the device open.
+  loadKoffi();
   const { fd, name } = attachInterface(type, unit);
   const buffer = Buffer.allocUnsafe(LARGEST_PACKET);
   let open = true;
@@ -86,10 +84,10 @@ export function openTun(type: "tun" | "tap", unit: number | "any", handler: TunH
   const close = (): void => {
     if (!open) return;
     open = false;
-    watch.close();
+    stopWatching();
     closeSync(fd);
   };
-  const watch = node.poll(fd, { readable: true }, () => {
+  const stopWatching = watchReadiness(fd, "readable", () => {
     try {
       for (let count = 0; open && count < PACKETS_PER_TURN; count++) {
         handler.packet(buffer.subarray(0, readSync(fd, buffer)));

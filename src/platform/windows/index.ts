@@ -1,5 +1,5 @@
 // Windows 10 and later: its parts, and what it has little or nothing of.
-import type { Socket } from "node:net";
+import { Socket } from "node:net";
 import { SshError } from "../../base/errors.js";
 import { loadKoffi } from "../ffi.js";
 import type { FdPassing, Network, Platform, Received } from "../interfaces.js";
@@ -31,6 +31,8 @@ function receive(socket: Socket | number): Promise<Received> {
 const fdPassing: FdPassing = {
   available: false,
   receive,
+  streamOf: (fd, use) => new Socket({ fd, readable: true, writable: true, ...use }),
+  close: cannotPass,
   ...{ send: cannotPass, descriptorOf: cannotPass, duplicate: cannotPass, socketPair: cannotPass, pipe: cannotPass },
   ...{ runAfterExit: cannotPass, signalResize: cannotPass, makeNonBlocking: cannotPass, peerOf: cannotPass },
 };
