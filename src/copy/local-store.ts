@@ -49,9 +49,18 @@ export function localPath(path: string): string {
   return paths.withSlashes(paths.native(path));
 }
 
-/** Bun and Deno do not take bytes everywhere, so bytes are given only for a path that is not UTF-8. */
+/** Deno puts U+FFFD for a byte that is not UTF-8, even in a Buffer. It would so read, write or delete another file. */
+const LOSES_BYTES = process.versions.deno !== undefined;
+
+/** A name that is read as text has U+FFFD for each byte that is not UTF-8. */
+const isDoubtful = (name: string): boolean => name.includes("\ufffd");
+const notUtf8 = (path: string): FileError => new FileError("EILSEQ", path, "Deno cannot use a name that is not UTF-8");
+
+/** Bun does not take bytes everywhere, so bytes are given only for a path that is not UTF-8. */
 function forNode(path: string): string | Buffer {
-  return /[\udc80-\udcff]/u.test(path) ? textToBytes(path) : path;
+  if (!/[\udc80-\udcff]/u.test(path)) return path;
+  if (LOSES_BYTES) throw notUtf8(path);
+  return textToBytes(path);
 }
 
 function failure(path: string, error: unknown): FileError {
@@ -170,15 +179,22 @@ export class LocalStore implements Store {
       attributes: await this.lstat(childOf(path, name)).catch(() => ({})),
     });
     const listed = await about(path, fs.readdir(forNode(path)));
-    // Node gives U+FFFD for a byte that is not UTF-8.
-    const names = listed.some((name) => name.includes("\ufffd"))
-      ? (await about(path, fs.readdir(forNode(path), "buffer"))).map((name) => bytesToText(Buffer.from(name)))
-      : listed;
+    // A name that was changed leads nowhere, or to a file that is listed a second time.
+    const isLost = (name: string): boolean =>
+      isDoubtful(name) && (listed.indexOf(name) !== listed.lastIndexOf(name) || !raw.existsSync(childOf(path, name)));
+    const lost = new Set(LOSES_BYTES ? listed.filter(isLost) : []);
+    const names =
+      !LOSES_BYTES && listed.some(isDoubtful)
+        ? (await about(path, fs.readdir(forNode(path), "buffer"))).map((name) => bytesToText(Buffer.from(name)))
+        : listed.filter((name) => !lost.has(name));
     const attributes = {};
     for (let at = 0; at < names.length; at += BATCH_ENTRIES) {
       const batch = names.slice(at, at + BATCH_ENTRIES);
       yield namesSuffice ? batch.map((name) => ({ name, attributes })) : await Promise.all(batch.map(entryFor));
     }
+    // The listing must not count as whole, or a sync would delete the other side's copy of what was left out.
+    const [first] = lost;
+    if (first !== undefined) throw notUtf8(childOf(path, first));
   }
 
   async open(path: string, how: OpenMode, mode?: number): Promise<OpenFile> {
@@ -190,7 +206,7 @@ export class LocalStore implements Store {
     await about(path, fs.mkdir(forNode(path), mode));
   }
 
-  setAttributes(path: string, attributes: Attributes): Promise<void> {
+  async setAttributes(path: string, attributes: Attributes): Promise<void> {
     const name = forNode(path);
     const byName: Settable = {
       chown: (uid, gid) => fs.chown(name, uid, gid),
@@ -212,19 +228,19 @@ export class LocalStore implements Store {
     return paths.withSlashes(bytesToText(Buffer.from(await about(path, fs.realpath(forNode(path), "buffer")))));
   }
 
-  symlink(target: string, path: string): Promise<void> {
+  async symlink(target: string, path: string): Promise<void> {
     return about(path, fs.symlink(forNode(target), forNode(path)));
   }
 
-  rename(from: string, to: string): Promise<void> {
+  async rename(from: string, to: string): Promise<void> {
     return about(from, fs.rename(forNode(from), forNode(to)));
   }
 
-  unlink(path: string): Promise<void> {
+  async unlink(path: string): Promise<void> {
     return about(path, fs.unlink(forNode(path)));
   }
 
-  rmdir(path: string): Promise<void> {
+  async rmdir(path: string): Promise<void> {
     return about(path, fs.rmdir(forNode(path)));
   }
 

@@ -12,7 +12,7 @@ import { CopyError, FileError, connect } from "../../dist/index.js";
 import { assertNoLeak } from "../library/support.js";
 import { OTHER_SERVERS } from "../support/other-servers.js";
 import { BEST_VERSION, OPENSSH_ROOTS } from "../support/peers.js";
-import { scratch } from "../support/run.js";
+import { mustRun, scratch } from "../support/run.js";
 import { startSshd } from "../support/sshd.js";
 import { MIB, bytes, digest, link, makeTree, namesIn, snapshot, text, variedTree } from "./support.js";
 
@@ -88,11 +88,33 @@ for (const [name, other] of [["sshd"], ["paramiko", OTHER_SERVERS.paramiko], ["A
 }
 
 test("a name that is not UTF-8 can be listed and used again", async (t) => {
-  const sftp = await (await clientFor(t)).sftp();
-  const dir = makeTree({ "caf\xe9": "text" });
+  const [sftp, dir] = [await (await clientFor(t)).sftp(), scratch()];
+  await mustRun("sh", ["-c", `printf text >"$(printf 'caf\\351')"`], { cwd: dir });
   const [name] = await sftp.readdir(dir);
   assert.equal(await sftp.readFile(`${dir}/${name}`, "utf8"), "text");
   assert.equal((await sftp.stat(bytes(`${dir}/caf\xe9`))).size, 4);
+});
+
+test("a copy keeps names that are not UTF-8; under Deno it refuses them, and neither merges nor deletes any", async (t) => {
+  const [client, dir] = [await clientFor(t), scratch()];
+  const shell = (script) => mustRun("sh", ["-c", script], { cwd: dir, env: { LANG: "C" } });
+  const listing = (folder) => shell(`cd ${folder} && ls -Ab && if [ -L link ]; then readlink link | od -c; fi`);
+  // The last is UTF-8: it is the character that stands in for bytes which are not.
+  await shell(String.raw`mkdir odd; cd odd; for name in $(printf 'a\376 a\377 b\357\277\275'); do echo >"$name"; done
+    ln -s "$(printf 'a\377')" link; cp -a . ../mirror`);
+  const original = await listing("odd");
+  const copies = [
+    () => client.download(`${dir}/odd`, `${dir}/down`),
+    () => client.upload(`${dir}/odd`, `${dir}/up`),
+    () => client.upload(`${dir}/odd`, `${dir}/mirror`, { sync: true, delete: true }),
+  ];
+  for (const copy of copies) {
+    if (!process.versions.deno) await copy();
+    else await assert.rejects(copy, ({ failures }) => failures.some(({ code }) => code === "EILSEQ"));
+  }
+  assert.match(original, /^a\\376\na\\377\n/);
+  const copied = process.versions.deno ? "b\\357\\277\\275\n" : original;
+  assert.deepEqual(await Promise.all(["down", "up", "mirror"].map(listing)), [copied, copied, original]);
 });
 
 test("streams carry a file either way, or a part of it, and report failures", async (t) => {

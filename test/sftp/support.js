@@ -15,7 +15,8 @@ export const bytes = (path) => Buffer.from(path, "latin1");
 
 /** Makes files from strings and Buffers, folders from objects, and links from `link(target)`. Gives the root. */
 export function makeTree(spec, root = scratch()) {
-  fs.mkdirSync(bytes(root), { recursive: true });
+  // Deno takes no bytes here.
+  fs.mkdirSync(process.versions.deno ? root : bytes(root), { recursive: true });
   for (const [name, value] of Object.entries(spec)) {
     const path = `${root}/${name}`;
     if (typeof value === "function") value(bytes(path));
@@ -34,8 +35,8 @@ export const withMode = (mode, value) => (path) => {
   fs.chmodSync(path, mode);
 };
 
-/** A little of everything. The sizes lie on and beside the edges of blocks. */
-export function variedTree({ oddNames = true } = {}) {
+/** A little of everything that the runtime can name. The sizes lie on and beside the edges of blocks. */
+export function variedTree({ oddNames = !process.versions.deno } = {}) {
   const sizes = [0, 1, 32_767, 32_768, 32_769, 261_120, 261_121, 262_144, 1_000_003];
   return makeTree({
     sizes: Object.fromEntries(sizes.map((size) => [size, randomBytes(size)])),
