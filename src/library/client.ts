@@ -21,7 +21,7 @@ import { type SessionHost, openStream, programFor } from "./session.js";
 
 import type * as Public from "./types.js";
 
-export interface ClientParts extends ForwardLink, Omit<SessionHost, "openChannel" | "restricted"> {
+export interface ClientParts extends ForwardLink, Omit<SessionHost, "openChannel"> {
   readonly log: Logger;
   /** Tells this server from others, so that a partial download is continued from no other. */
   readonly identity: string;
@@ -64,7 +64,7 @@ export class LibraryClient implements Public.FullClient {
       if (!sessions.isFull) this.#sharedSftp?.keepPlace(signal);
       return sessions.open(signal);
     };
-    this.#host = { openChannel, env, prepare, restricted: parts.restricted };
+    this.#host = { openChannel, env, prepare, doubt: parts.doubt };
     this.#files = {
       openChannel: (signal) => sessions.open(signal, true),
       spareChannel: (signal) => sessions.openSpare(signal),

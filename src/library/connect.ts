@@ -10,6 +10,7 @@ import type { Link } from "../connector/link.js";
 import { Forwarder } from "../forward/forwarder.js";
 import { ControlClient, openFailure } from "../mux/client/client.js";
 import { environmentFor } from "../session/request.js";
+import { doubtAbout } from "../session/sudo.js";
 import { checkOptions, checkText } from "./arguments.js";
 import { LibraryClient } from "./client.js";
 import { resolveRequest } from "./config.js";
@@ -45,6 +46,7 @@ export function sessionSetUp(
   void link.connection.closed.then(() => forwarder.close());
   return {
     forwarder,
+    doubt: doubtAbout(link),
     env: environmentFor(link.settings, context.env),
     // A master answers the server's X11 channels itself, and would not know our cookie.
     prepare: (channel) => forwarder.prepareSession(channel, { agent: true, x11: link.controlPath === undefined }),
@@ -87,6 +89,7 @@ export async function connectControl(
       log: context.log,
       identity: path ?? randomUUID(),
       restricted: false,
+      doubt: undefined,
       master: { path },
     });
   } catch (error) {

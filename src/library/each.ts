@@ -8,6 +8,7 @@ import { embeddedContext, explained, keepingErrors } from "../connector/embedded
 import type { Link } from "../connector/link.js";
 import { DEFAULT_PARALLEL, type FleetOptions, forEachHost } from "../fleet/fleet.js";
 import { selectHosts } from "../fleet/host-list.js";
+import { masterMayHideImpostor } from "../session/sudo.js";
 import { checkInteger, checkOptions, checkText } from "./arguments.js";
 import { listHosts, resolveRequest } from "./config.js";
 import { checkPlace, destinationOptions, refuseSsh2Names } from "./connect-options.js";
@@ -74,7 +75,10 @@ export async function* runEach(
     if (stopping.signal.aborted) return;
     const lines: string[] = [];
     errorLines.set(host, lines);
-    const result = await runJob({ run: (link, context) => runOn(host, link, context) }).then(
+    const result = await runJob({
+      run: (link, context) => runOn(host, link, context),
+      needsOwnConnection: (settings) => program.sudo !== undefined && masterMayHideImpostor(settings),
+    }).then(
       (outcome): Result => ({ host, ...outcome }),
       (error: unknown): Result => ({ host, error: toError(explained(error, lines, false)) }),
     );

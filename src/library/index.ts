@@ -71,7 +71,7 @@ export function connectTransport(transport: Public.PacketTransport): FullClient 
   }
   const log = silentLogger();
   const connection = new Connection(transport, { log });
-  return new LibraryClient({ connection, log, identity: crypto.randomUUID(), restricted: false });
+  return new LibraryClient({ connection, log, identity: crypto.randomUUID(), restricted: false, doubt: undefined });
 }
 
 /** Runs a command on many hosts, and gives each host's result as it ends. To leave the loop stops the rest. */

@@ -14,8 +14,8 @@ import type { Command, CommandOptions, Exit, Pty, SessionChannel, SessionOptions
 
 export interface SessionHost {
   readonly openChannel: (signal: AbortSignal | undefined) => Promise<Channel>;
-  /** The host failed the key check. */
-  readonly restricted?: boolean;
+  /** Why the host must not get sudo's password. It is no optional field, so that none who makes a host can forget it. */
+  readonly doubt: string | undefined;
   /** From SendEnv and SetEnv. */
   readonly env?: SessionRequest["env"];
   /** Asks for agent and X11 forwarding. */
@@ -99,7 +99,7 @@ async function start(
   const own = Object.entries(env);
   for (const text of own.flat()) checkText(text, "A variable's name or value");
   const request = { ...program, env: [...(host.env ?? []), ...own], pty: pty ? ptyOf(pty) : undefined };
-  const wrap = sudo && underSudo(sudo, Object.keys(env), host.restricted === true);
+  const wrap = sudo && underSudo(sudo, Object.keys(env), host.doubt);
 
   const channel = await host.openChannel(signal);
   const started = deferred();

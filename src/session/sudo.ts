@@ -7,6 +7,7 @@ import { randomBytes } from "node:crypto";
 import { bytesToText, textToBytes, printableLine } from "../base/text.js";
 import { SshError, toError } from "../base/errors.js";
 import { SharedPassword } from "../base/shared-password.js";
+import type { Settings } from "../config/settings.js";
 import { type ChannelHandler, STDERR } from "../connection/channel.js";
 import type { SessionChannel, SessionRequest } from "./request.js";
 
@@ -15,13 +16,31 @@ const KEPT_BYTES = 4096;
 /** sudo says these only once it has accepted the password. */
 const NOT_PERMITTED = /is not in the sudoers file|is not allowed to (run|execute)/;
 
+type Checking = Pick<Settings, "strictHostKeyChecking">;
+
+/** A master does not say whether its host failed the key check, which only StrictHostKeyChecking=no lets pass. */
+export function masterMayHideImpostor(settings: Checking): boolean {
+  return settings.strictHostKeyChecking === "no";
+}
+
+/** Why the host at the end of a link must not get sudo's password, if it must not. */
+export function doubtAbout(link: {
+  restricted: boolean;
+  controlPath?: string;
+  settings: Checking;
+}): string | undefined {
+  if (link.restricted) return "this host may be an impostor";
+  if (link.controlPath === undefined || !masterMayHideImpostor(link.settings)) return undefined;
+  return "a master under StrictHostKeyChecking=no may have let a changed key pass; connect with ControlPath=none";
+}
+
 /**
  * For the runner's `wrap`. If sudo does not run the command, the session fails with EAUTH. `keep` names the variables
  * that sudo is to pass on. The server needs a POSIX `sh`; the command itself is read by the user's login shell.
- * A `restricted` link failed the host key check, and is sent no password.
+ * With a `doubt`, the host is sent no password.
  */
-export function underSudo(given: SharedPassword, keep: readonly string[], restricted: boolean) {
-  const password = restricted ? new SharedPassword() : given;
+export function underSudo(given: SharedPassword, keep: readonly string[], doubt: string | undefined) {
+  const password = doubt === undefined ? given : new SharedPassword();
   return (channel: SessionChannel, request: SessionRequest): [SessionChannel, SessionRequest] => {
     if (request.subsystem) throw new SshError("EUSAGE", "A subsystem cannot be run with sudo");
     const nonce = randomBytes(12).toString("hex");
@@ -36,7 +55,7 @@ export function underSudo(given: SharedPassword, keep: readonly string[], restri
       `-- sh -c ${quote(start)} "$SHELL"`,
       ...(lines ?? []).map(quote),
     ];
-    const gate = new SudoChannel(channel, password, nonce, request.pty !== undefined, restricted);
+    const gate = new SudoChannel(channel, password, nonce, request.pty !== undefined, doubt);
     return [gate, { ...request, command: words.join(" ") }];
   };
 }
@@ -71,7 +90,7 @@ class SudoChannel implements SessionChannel {
     private readonly password: SharedPassword,
     private readonly nonce: string,
     private readonly hasPty: boolean,
-    private readonly restricted: boolean,
+    private readonly doubt: string | undefined,
   ) {
     this.wasExhausted = password.exhausted;
   }
@@ -184,7 +203,7 @@ class SudoChannel implements SessionChannel {
   private failure(): SshError {
     if (this.wasExhausted) return notTriedAgain();
     const said = this.lastWords();
-    const why = this.restricted ? " (it gets no password, as this host may be an impostor)" : "";
+    const why = this.doubt === undefined ? "" : ` (it gets no password, as ${this.doubt})`;
     return new SshError("EAUTH", `sudo did not run the command${said && `: ${said}`}${why}`);
   }
 

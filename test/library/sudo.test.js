@@ -2,12 +2,14 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { after, before, describe, test } from "node:test";
 import { connect, runEach } from "tssh";
-import { mustRun } from "../support/run.js";
+import { mustRun, scratch } from "../support/run.js";
 import { makeKey } from "../support/sshd.js";
 import { NEEDS_SUDO, SUDO_PASSWORD, startSudoServer } from "../support/sudo.js";
+import { startMaster } from "./support.js";
 
 describe("sudo", NEEDS_SUDO, () => {
   let server;
@@ -27,11 +29,41 @@ describe("sudo", NEEDS_SUDO, () => {
   const sudo = { password: SUDO_PASSWORD };
   const asRoot = { sudo, encoding: "utf8" };
 
-  test("a host whose key has changed gets no password", async (t) => {
-    const known = server.path("changed_hosts");
-    writeFileSync(known, `[127.0.0.1]:${server.port} ${await makeKey(server.path("other"))}\n`);
-    const client = await open(t, "asked", { options: { StrictHostKeyChecking: "no", UserKnownHostsFile: known } });
-    assert.deepEqual(await triesDuring(() => assert.rejects(client.run("id", asRoot), /it gets no password/)), []);
+  async function changedKey() {
+    const known = join(scratch(), "known_hosts");
+    writeFileSync(known, `[127.0.0.1]:${server.port} ${await makeKey(`${known}.key`)}\n`);
+    return { StrictHostKeyChecking: "no", UserKnownHostsFile: known };
+  }
+  async function masterWith(t, options) {
+    const flags = Object.entries(options).map(([keyword, value]) => `-o${keyword}=${value}`);
+    const { path } = await startMaster(t, (words, more) => server.startSsh(["-l", "asked", ...flags, ...words], more));
+    return { ...options, ControlPath: path };
+  }
+  async function onEach(options) {
+    for await (const result of runEach(["asked@server"], "id -u", { ...asRoot, configFile: server.config, options }))
+      return result;
+  }
+
+  test("a host whose key has changed gets no password, through a master or not, alone or among many", async (t) => {
+    const direct = await changedKey();
+    for (const options of [direct, await masterWith(t, direct)]) {
+      const client = await open(t, "asked", { options });
+      const tries = await triesDuring(async () => {
+        await assert.rejects(client.run("id", asRoot), { code: "EAUTH", message: /it gets no password/ });
+        assert.match(String((await onEach(options)).error), /may be an impostor/);
+      });
+      assert.deepEqual(tries, []);
+    }
+  });
+
+  test("a master carries the password only if it would have refused a changed key", async (t) => {
+    const strict = await open(t, "asked", { options: await masterWith(t, { StrictHostKeyChecking: "accept-new" }) });
+    assert.equal((await strict.run("id -u", asRoot)).stdout, "0\n");
+    const options = await masterWith(t, { StrictHostKeyChecking: "no" });
+    await assert.rejects((await open(t, "asked", { options })).run("id", asRoot), /connect with ControlPath=none/);
+    const own = await open(t, "asked", { options: { ...options, ControlPath: "none" } });
+    assert.equal((await own.run("id -u", asRoot)).stdout, "0\n");
+    assert.equal((await onEach(options)).stdout, "0\n");
   });
 
   for (const [user, expected] of Object.entries({ asked: [SUDO_PASSWORD], free: [] })) {

@@ -7,7 +7,7 @@ import { expandTokens } from "../../config/tokens.js";
 import type { Link } from "../../connector/link.js";
 import { Script, readScript } from "../../session/script.js";
 import type { OpenOptions } from "../../session/session.js";
-import { underSudo } from "../../session/sudo.js";
+import { doubtAbout, masterMayHideImpostor, underSudo } from "../../session/sudo.js";
 import type { Invocation } from "../arguments/invocation.js";
 
 export class RemoteCommand {
@@ -22,17 +22,17 @@ export class RemoteCommand {
     this.script = script === undefined ? undefined : new Script(script, (invocation.scriptText ??= readScript(script)));
   }
 
-  /** A master does not say whether its host failed the key check, which only StrictHostKeyChecking=no lets pass. */
   needsOwnConnection(settings: Settings): boolean {
-    return this.invocation.long.sudo === true && settings.strictHostKeyChecking === "no";
+    return this.invocation.long.sudo === true && masterMayHideImpostor(settings);
   }
 
   /** `context` is the whole run's, since a password that one host asks for serves the others too. */
-  wrapFor({ settings, restricted }: Link, context: Context): NonNullable<OpenOptions["wrap"]> {
+  wrapFor(link: Link, context: Context): NonNullable<OpenOptions["wrap"]> {
+    const { settings } = link;
     const { long, operands = [] } = this.invocation;
     const words = long.expand ? operands.map((word) => expandTokens(word, settings.tokens)) : operands;
     const variables = settings.setEnv.map(([name]) => name).filter((name) => /^\w+$/.test(name));
-    const sudo = long.sudo && underSudo(this.passwordFor(settings, context), variables, restricted);
+    const sudo = long.sudo && underSudo(this.passwordFor(settings, context), variables, doubtAbout(link));
     return (channel, given) => {
       const request = this.script?.request(given, words) ?? given;
       return sudo?.(channel, request) ?? [channel, request];
