@@ -175,9 +175,11 @@ test("an open file behaves as one of fs/promises does", async (t) => {
     await note(files.open(path, "r+"));
     const file = await files.open(path, "wx+", 0o600);
     await note(files.open(path, "ax"));
-    await note(file.write("héllo"));
+    // Deno's own gives a string back as bytes.
+    const noteCount = (call) => note(call.then(({ bytesWritten }) => ({ bytesWritten })));
+    await noteCount(file.write("héllo"));
     await note(file.write(Buffer.from("0123456789"), 2, 5));
-    await note(file.write("ff00", 1, "hex"));
+    await noteCount(file.write("ff00", 1, "hex"));
     await note(file.write(new Uint8Array([1, 2, 3]), { offset: 1, position: 20 }));
     await note(file.read(Buffer.alloc(8), 2, 4, 3));
     await note(file.read({ buffer: Buffer.alloc(4) }));
@@ -222,7 +224,6 @@ test("the options of fs/promises are acted on", async (t) => {
     async (files, at) => (await files.readdir(at(""), { recursive: true })).sort(),
     (files, at) => files.remove(at("absent"), { force: true }),
     (files, at) => files.remove(at("folder"), { force: true, recursive: true }),
-    (files, at) => files.remove(at("folder/./"), { recursive: true }),
     (files, at) => files.createReadStream(at("file"), "hex").toArray(),
     (files, at) => finished(files.createWriteStream(at("file"), { encoding: "hex", start: undefined }).end("4142")),
     (files, at) => finished(files.createWriteStream(at("file"), "latin1").end("é")),
@@ -249,6 +250,9 @@ test("the options of fs/promises are acted on", async (t) => {
   const own = { ...local, createReadStream, createWriteStream, remove: local.rm };
   for (const [n, call] of calls.entries())
     assert.deepEqual(await outcome(call, sftp), await outcome(call, own), `${n}: ${call}`);
+  // As rm does. Some runtimes empty the folder first, and fail then.
+  const dot = await outcome((files, at) => files.remove(at("folder/./"), { recursive: true }), sftp);
+  assert.deepEqual(dot, await outcome(async () => "EINVAL"));
 });
 
 test("a path too long for a request ends no one's session, and a listing follows no link", async (t) => {

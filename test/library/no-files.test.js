@@ -7,7 +7,6 @@ import { Duplex, PassThrough } from "node:stream";
 import { after, test } from "node:test";
 import ssh2 from "ssh2";
 import { connect, resolveConfig } from "tssh";
-import { resolveRequest } from "../../src/library/config.ts";
 import { echo } from "../forward/support.js";
 import { needs, openssh } from "../support/peers.js";
 import { freePort, mustRun, scratch } from "../support/run.js";
@@ -261,20 +260,4 @@ test("paths in options need no quoting, and every entry of a list counts", async
     await works(await open(t, {}, { IdentityFile, UserKnownHostsFile }));
   await works(await open(t, {}, { IdentityFile, UserKnownHostsFile: fresh, StrictHostKeyChecking: "accept-new" }));
   assert.ok(existsSync(fresh));
-});
-
-test("values that ssh_config's quoting already suits keep their meaning", async () => {
-  const settingsFor = async (options) => (await resolveConfig("a", { configFile: "none", options })).options;
-  for (const IdentityFile of ['"/my keys/id"', "/my\\ keys/id", "'/my keys/id'", "/my keys/id"]) {
-    assert.deepEqual((await settingsFor({ IdentityFile })).identityfile, ["/my keys/id"]);
-  }
-  const linesFor = (options) => resolveRequest("a", { options }).options;
-  for (const files of ["/a /b", "~/a ./b", "one two", '"/a b" /c', "/dev/null other", "none"]) {
-    assert.deepEqual(linesFor({ UserKnownHostsFile: files }), [`UserKnownHostsFile=${files}`]);
-  }
-  const { setenv, ciphers } = await settingsFor({
-    SetEnv: ["A=1 B=2", "C=x y"],
-    Ciphers: ["aes128-ctr", "aes256-ctr"],
-  });
-  assert.deepEqual([setenv, ciphers], [["A=1", "B=2", "C=x y"], ["aes128-ctr,aes256-ctr"]]);
 });

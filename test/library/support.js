@@ -5,18 +5,22 @@ import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { accepts, mustRun, ROOT, run, scratch, stop, waitFor } from "../support/run.js";
 
+/** The words that make the runtime of these tests run a file. test/runtimes runs them under Bun and Deno too. */
+export const RUN = process.versions.deno ? ["run", "-A"] : process.versions.bun ? ["--no-install"] : [];
+
 /** A new folder in which "tssh" can be imported. */
 export function project() {
   const dir = scratch();
   mkdirSync(join(dir, "node_modules"));
   symlinkSync(ROOT, join(dir, "node_modules/tssh"));
+  writeFileSync(join(dir, "package.json"), '{ "dependencies": { "tssh": "*" } }');
   return dir;
 }
 
 /** Runs a program, which must exit by itself, and with nothing on stderr. Resolves to its output. */
 export async function runProgram(source, { dir = project(), name = "main.mjs", ...options } = {}) {
   writeFileSync(join(dir, name), source);
-  const { code, signal, stdout, stderr } = await run(process.execPath, [name], { cwd: dir, ...options });
+  const { code, signal, stdout, stderr } = await run(process.execPath, [...RUN, name], { cwd: dir, ...options });
   assert.deepEqual({ code, signal, stderr }, { code: 0, signal: null, stderr: "" }, stdout + stderr);
   return stdout;
 }

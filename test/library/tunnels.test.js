@@ -274,7 +274,7 @@ test("fetch answers as the runtime's own does", async (t) => {
   await assert.rejects(reading, { name: "AbortError" });
 });
 
-test("fetch takes odd replies and requests as the runtime's own does", async (t) => {
+test("fetch takes odd replies and requests as Node's own does", async (t) => {
   const coded = (coding, body) => (reply) => reply.setHeader("content-encoding", coding).end(body);
   const raw =
     (head, rest = "Content-Length: 0\r\n\r\n") =>
@@ -302,20 +302,27 @@ test("fetch takes odd replies and requests as the runtime's own does", async (t)
   await once(web.listen(0, "127.0.0.1"), "listening");
   t.after(() => web.close().closeAllConnections());
   const [origin, client] = [`http://127.0.0.1:${web.address().port}`, await open(t)];
-  const stalled = () => {
+  async function outcomes(fetch, origin, paths) {
     const stopping = new AbortController();
     const body = new ReadableStream({ pull: () => stopping.abort() }, { highWaterMark: 0 });
-    return { method: "POST", duplex: "half", body, signal: stopping.signal };
-  };
-  for (const [path, init] of [
-    ...Object.keys(replies).map((path) => [path, () => null]),
-    ["/", () => ({ headers: { host: "other.example", "content-length": "5" } })],
-    ["/", stalled],
-  ]) {
-    const outcome = (fetch) =>
-      fetch(origin + path, init())
-        .then(async (got) => [got.status, got.statusText, got.clone().url, await got.text()])
-        .catch((error) => error.name);
-    assert.deepEqual(await outcome(client.fetch), await outcome(fetch), path);
+    const seen = [];
+    for (const [path, init] of [
+      ...paths.map((path) => [path, null]),
+      ["/", { headers: { host: "other.example", "content-length": "5" } }],
+      ["/", { method: "POST", duplex: "half", body, signal: stopping.signal }],
+    ]) {
+      const outcome = fetch(origin + path, init).then(async (got) => [
+        got.status,
+        got.statusText,
+        got.clone().url,
+        await got.text(),
+      ]);
+      seen.push([path, await outcome.catch((error) => error.name)]);
+    }
+    return seen;
   }
+  // Bun's and Deno's own decode less than Node's.
+  const given = [origin, Object.keys(replies)];
+  const script = `(${outcomes})(fetch, ...${JSON.stringify(given)}).then((seen) => console.log(JSON.stringify(seen)))`;
+  assert.deepEqual(await outcomes(client.fetch, ...given), JSON.parse(await mustRun("node", ["-e", script])));
 });

@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { netssh } from "tssh";
 import { dial, readAll } from "../forward/support.js";
-import { assertNoLeak, project } from "../library/support.js";
+import { RUN, assertNoLeak, project } from "../library/support.js";
 import { needs } from "../support/peers.js";
 import { scratch, start, startTssh, stop, tssh, waitFor } from "../support/run.js";
 import { BEGIN, HELO, message, PROXY_ERROR, startListener } from "./support.js";
@@ -47,7 +47,7 @@ test("netssh.proxy does the same in a program of one's own", async (t) => {
   const { path, listener } = await startListener(t);
   const cwd = project();
   writeFileSync(join(cwd, "proxy.mjs"), 'import { netssh } from "tssh"; await netssh.proxy(process.argv[2]);');
-  const runProxy = (socket) => start(process.execPath, ["proxy.mjs", socket], { cwd, binary: true });
+  const runProxy = (socket) => start(process.execPath, [...RUN, "proxy.mjs", socket], { cwd, binary: true });
   const proxy = runProxy(path);
   proxy.stdin.end(BEGIN);
   (await listener.accept()).end("bye");

@@ -5,6 +5,12 @@ import { join, relative } from "node:path";
 
 const cache = process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache");
 
+/** With these, tests in another process find the same peers. */
+export const PEERS_ENV = Object.fromEntries([
+  ["XDG_CACHE_HOME", cache],
+  ...Object.entries(process.env).filter(([name]) => /^(CI|OPENSSH10_DIR|OPENSSH_NEWEST_DIR)$/.test(name)),
+]);
+
 /** Where scripts/openssh10 unpacks OpenSSH 10. */
 export const OPENSSH10 = process.env.OPENSSH10_DIR ?? join(cache, "tssh/openssh10");
 export const HAS_OPENSSH10 = existsSync(join(OPENSSH10, "sshd_paths"));

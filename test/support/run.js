@@ -36,10 +36,14 @@ process.env.XDG_CACHE_HOME = scratch();
 // It does not exist, but puttygen makes it when run as root.
 const NO_HOME = join(scratch(), "no-home");
 
+/** Without these, Deno looks for a newer release, and Bun reports a crash to its makers. */
+export const OFFLINE_RUNTIME = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1" };
+
 /** An environment with none of the user's agent, display, askpass or cache in it. */
 export function cleanEnv(extra = {}) {
   const { PATH, XDG_CACHE_HOME, TSSH_NO_FRONT_END } = process.env;
   const passed = { PATH, XDG_CACHE_HOME, ...(TSSH_NO_FRONT_END && { TSSH_NO_FRONT_END }) };
+  if (process.versions.bun || process.versions.deno) Object.assign(passed, OFFLINE_RUNTIME);
   return { ...passed, SHELL: "/bin/sh", LANG: "C.UTF-8", HOME: NO_HOME, ...extra };
 }
 

@@ -1,4 +1,4 @@
-// A program that uses each part of the library once, for runtimes.test.js. It prints the jobs that fail.
+// A program that uses each part of the library once, for tour.test.js. It prints the jobs that fail.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -41,7 +41,19 @@ const JOBS = {
   },
   compression: () => withOptions({ Compression: true }),
   jump: () => echoes(connect("inner", { configFile })),
-  proxyCommand: () => withOptions({ ProxyCommand: "nc -N %h %p" }),
+  // Only a pipe can be opened by its name.
+  proxyCommand: () => withOptions({ ProxyCommand: "nc -N %h %p </dev/stdin" }),
+  async passedSocket() {
+    const options = { ProxyCommand: "nc -F %h %p", ProxyUseFdpass: true };
+    await withOptions(options);
+    await using(await connect("server", { configFile, options }), async (own) => {
+      fs.writeFileSync("passed", input);
+      assert.equal((await own.upload("passed", resolve("passed.copy"))).bytes, input.length);
+    });
+    await assert.rejects(withOptions({ ...options, ProxyCommand: "true" }), /did not pass back a connection/);
+    const silent = { options: { ...options, ProxyCommand: "sleep 60" }, signal: AbortSignal.timeout(100) };
+    await assert.rejects(connect("server", { configFile, ...silent }), { name: "AbortError" });
+  },
   via: () =>
     echoes(connect("server", { configFile, via: net.connect(Number(PORT), "127.0.0.1"), hostKey: () => true })),
   master: () => echoes(connectControl(resolve("control"))),
@@ -91,8 +103,19 @@ const JOBS = {
   },
   async netssh() {
     const endpoint = { host: "server", identityFile: "daemon_key", options: ["IdentitiesOnly=yes"] };
-    assert.equal(await text((await netssh.dial(endpoint, { configFile })).end("ping")), "ping");
-    if (process.versions.bun || process.versions.deno) await assert.rejects(netssh.listen("own.sock"), /cannot pass/);
+    const listener = await netssh.listen("daemon.sock");
+    const [near, far] = await Promise.all([netssh.dial(endpoint, { configFile }), listener.accept()]);
+    // The listener's end arrives only if the proxy has let go of every copy of its output.
+    far.end(input);
+    const answer = [];
+    await once(
+      near.on("data", (chunk) => answer.push(chunk)),
+      "end",
+    );
+    assert.ok(Buffer.concat(answer).equals(input));
+    near.end("thanks");
+    assert.equal(await text(far), "thanks");
+    await Promise.all([listener.close(), near.close()]);
   },
 };
 

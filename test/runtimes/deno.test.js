@@ -1,0 +1,3 @@
+import { testLibraryUnder } from "./support.js";
+
+testLibraryUnder("deno");
