@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { Duplex, PassThrough } from "node:stream";
 import { after, test } from "node:test";
 import ssh2 from "ssh2";
-import { connect, resolveConfig } from "tssh";
+import { connect } from "tssh";
 import { echo } from "../forward/support.js";
 import { needs, openssh } from "../support/peers.js";
 import { freePort, mustRun, scratch } from "../support/run.js";

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { renameSync, symlinkSync } from "node:fs";
 import { after, test } from "node:test";
+import { needs } from "../support/peers.js";
 import { tssh } from "../support/run.js";
 import { makeKey, startSshd } from "../support/sshd.js";
 import { setUp } from "../tools/support.js";
@@ -19,7 +20,7 @@ const FILES = {
 };
 
 for (const [what, [name, ...flags]] of Object.entries(FILES)) {
-  test(`${what} that gives an I/O error stops the login`, { skip: process.platform !== "linux" }, async () => {
+  test(`${what} that gives an I/O error stops the login`, needs("/proc/self/mem:linux"), async () => {
     const site = setUp({});
     await makeKey(site.path("key"));
     const words = server.args([...flags.map((flag) => flag.replace("DIR", site.dir)), "server", "echo in"]);
