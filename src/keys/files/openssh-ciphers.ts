@@ -16,7 +16,7 @@ interface FileCipher {
   readonly keyBytes: number;
   readonly ivBytes: number;
   /** Undefined if the tag is wrong. */
-  decrypt(key: Buffer, iv: Buffer, file: EncryptedKey): Buffer | undefined;
+  decrypt(key: Buffer, iv: Buffer, file: EncryptedKey): Buffer | undefined | Promise<Buffer>;
 }
 
 export function decryptBlocks(name: string, key: Buffer, iv: Buffer, body: Buffer): Buffer {
@@ -45,8 +45,13 @@ function gcm(name: CipherGCMTypes, keyBytes: number): FileCipher {
 const CHACHA: FileCipher = {
   keyBytes: 64,
   ivBytes: 0,
-  decrypt: (key, _iv, { body }) =>
-    decryptBlocks("chacha20", key.subarray(0, 32), Buffer.concat([Buffer.of(1)], 16), body),
+  async decrypt(key, _iv, { body }) {
+    // Bun's node:crypto has no ChaCha20.
+    const { chacha20orig } = await import("@noble/ciphers/chacha.js");
+    const plain = Buffer.alloc(body.length);
+    chacha20orig(key.subarray(0, 32), Buffer.alloc(8), body, plain, 1);
+    return plain;
+  },
 };
 
 const CIPHERS = new Map<string, FileCipher>([
@@ -63,10 +68,12 @@ const CIPHERS = new Map<string, FileCipher>([
   ["chacha20-poly1305@openssh.com", CHACHA],
 ]);
 
-export function decryptKey(file: EncryptedKey, passphrase: Buffer): Buffer | undefined {
+export async function decryptKey(file: EncryptedKey, passphrase: Buffer): Promise<Buffer | undefined> {
   const cipher = CIPHERS.get(file.cipher);
   if (cipher === undefined)
     throw new SshError("EKEY", `unknown encryption "${printableLine(file.cipher.slice(0, 64))}"`);
+  if (process.versions.deno && file.cipher === "aes192-cbc")
+    throw new SshError("EKEY", "Deno lacks the cipher aes192-cbc");
   const { salt, rounds } = file;
   const secret = Buffer.alloc(cipher.keyBytes + cipher.ivBytes);
   if (pbkdf(passphrase, passphrase.length, salt, salt.length, secret, secret.length, rounds) !== 0) return undefined;

@@ -30,7 +30,7 @@ export function parseOpenSshKey(bytes: Buffer): KeyFile {
       const isUsual = cipher === "aes256-ctr" && /^(ssh-ed25519|ecdsa-sha2-nistp\d+)$/.test(publicKey.type);
       const key = isUsual && !needsComment ? await unlockNatively(bytes, passphrase) : undefined;
       if (key?.publicKey.blob.equals(publicKey.blob)) return { key, comment: "" };
-      const plain = (await import("./openssh-ciphers.js")).decryptKey(locked, passphrase);
+      const plain = await (await import("./openssh-ciphers.js")).decryptKey(locked, passphrase);
       return plain && readSecrets(plain);
     },
   };

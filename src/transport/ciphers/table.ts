@@ -1,4 +1,5 @@
 // The ciphers and MACs, by their names in SSH. Each implementation is loaded on first use.
+import { SshError } from "../../base/errors.js";
 import { loadNativeCiphers, loadPoly1305 } from "./ssh2.js";
 import type { Cipher, Mac, Opener, Sealer } from "./types.js";
 
@@ -31,7 +32,12 @@ function chacha(): Cipher {
 }
 
 function withMac(openSslName: string, keyLength: number, blockSize = 16): Cipher {
-  const load: Cipher["load"] = async () => (await import("./cipher-with-mac.js")).cipherWithMac;
+  const load: Cipher["load"] = async () => {
+    if (process.versions.deno && openSslName === "aes-192-cbc") {
+      throw new SshError("EUNAVAILABLE", "Deno lacks the cipher aes192-cbc: take it out of Ciphers");
+    }
+    return (await import("./cipher-with-mac.js")).cipherWithMac;
+  };
   return { openSslName, keyLength, ivLength: blockSize, blockSize, authenticates: false, load };
 }
 

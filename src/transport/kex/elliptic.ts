@@ -26,6 +26,7 @@ export function x25519Share(): CurveShare {
 }
 
 export function nistShare(curve: string): CurveShare {
+  if (curve === "secp521r1" && process.versions.deno) return p521ByKeyObjects();
   const pair = createECDH(curve);
   return {
     point: pair.generateKeys(),
@@ -33,6 +34,24 @@ export function nistShare(curve: string): CurveShare {
       if (serverPoint[0] !== UNCOMPRESSED_POINT) throw new RangeError("not an uncompressed point");
       // OpenSSL checks that the point is on the curve.
       return pair.computeSecret(serverPoint);
+    },
+  };
+}
+
+const P521_POINT_BYTES = 133;
+
+/** Deno's createECDH lacks this curve. The import of a public key checks that its point is on the curve. */
+function p521ByKeyObjects(): CurveShare {
+  const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-521" });
+  const spki = publicKey.export({ type: "spki", format: "der" });
+  return {
+    point: spki.subarray(-P521_POINT_BYTES),
+    multiply(serverPoint) {
+      if (serverPoint[0] !== UNCOMPRESSED_POINT || serverPoint.length !== P521_POINT_BYTES) {
+        throw new RangeError("not an uncompressed point");
+      }
+      const key = Buffer.concat([spki.subarray(0, -P521_POINT_BYTES), serverPoint]);
+      return diffieHellman({ privateKey, publicKey: createPublicKey({ key, format: "der", type: "spki" }) });
     },
   };
 }
