@@ -42,7 +42,7 @@ export async function linkThrough(master: ControlClient, settings: Settings, con
     const connection = new Connection(await abortable(master.proxy(), context.signal), context);
     connection.setChannelTimeouts(settings.channelTimeout);
     const { controlPath } = settings;
-    return { connection, settings, controlPath, restricted: false, close: () => connection.close() };
+    return { connection, settings, controlPath, restricted: master.restricted, close: () => connection.close() };
   } catch (error) {
     master.close();
     throw error;

@@ -141,7 +141,10 @@ export class LibraryClient implements Public.FullClient {
     checkAddress(address, 0);
     warnOfCallback([options], "listen");
     warnOfIgnored(options, "listen", ["host", "port", "path"]);
-    if (to !== undefined) checkAddress(to, 1);
+    if (to !== undefined) {
+      checkAddress(to, 1);
+      this.#checkForwarding();
+    }
     const { RemoteListener, listenDirectly } = await import("./forwarding.js");
     throwIfAborted(signal);
     const { master } = this.#parts;

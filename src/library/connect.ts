@@ -10,7 +10,7 @@ import type { Link } from "../connector/link.js";
 import { Forwarder } from "../forward/forwarder.js";
 import { ControlClient, openFailure } from "../mux/client/client.js";
 import { environmentFor } from "../session/request.js";
-import { doubtAbout } from "../session/sudo.js";
+import { MAY_BE_IMPOSTOR, doubtAbout } from "../session/sudo.js";
 import { checkOptions, checkText } from "./arguments.js";
 import { LibraryClient } from "./client.js";
 import { resolveRequest } from "./config.js";
@@ -88,8 +88,8 @@ export async function connectControl(
       connection,
       log: context.log,
       identity: path ?? randomUUID(),
-      restricted: false,
-      doubt: undefined,
+      restricted: control.restricted,
+      doubt: control.restricted ? MAY_BE_IMPOSTOR : undefined,
       master: { path },
     });
   } catch (error) {

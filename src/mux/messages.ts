@@ -14,6 +14,9 @@ export const EXTENSION = {
   needsNoGuardian: "tssh-needs-no-guardian",
 } as const;
 
+/** Announced only by a master whose host failed the key check. */
+export const RESTRICTED = "restricted-1@tssh";
+
 /** Announced only by a master that serves the front end, whose first frame starts with this name too. */
 export const FRONT_END = "front-end-1@tssh";
 

@@ -18,10 +18,12 @@ const NOT_PERMITTED = /is not in the sudoers file|is not allowed to (run|execute
 
 type Checking = Pick<Settings, "strictHostKeyChecking">;
 
-/** A master does not say whether its host failed the key check, which only StrictHostKeyChecking=no lets pass. */
+/** ssh's master does not say whether its host failed the key check, which only StrictHostKeyChecking=no lets pass. */
 export function masterMayHideImpostor(settings: Checking): boolean {
   return settings.strictHostKeyChecking === "no";
 }
+
+export const MAY_BE_IMPOSTOR = "this host may be an impostor";
 
 /** Why the host at the end of a link must not get sudo's password, if it must not. */
 export function doubtAbout(link: {
@@ -29,7 +31,7 @@ export function doubtAbout(link: {
   controlPath?: string;
   settings: Checking;
 }): string | undefined {
-  if (link.restricted) return "this host may be an impostor";
+  if (link.restricted) return MAY_BE_IMPOSTOR;
   if (link.controlPath === undefined || !masterMayHideImpostor(link.settings)) return undefined;
   return "a master under StrictHostKeyChecking=no may have let a changed key pass; connect with ControlPath=none";
 }

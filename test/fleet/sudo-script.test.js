@@ -86,7 +86,8 @@ describe("--sudo", NEEDS_SUDO, () => {
     const sharing = [...lax, "-oControlMaster=auto", "-oControlPersist=60", "-S", server.path("master")];
     t.after(() => server.tssh([...sharing, "-O", "exit", "asked@server"]));
     assert.equal((await server.tssh([...sharing, "asked@server", "true"])).code, 0);
-    for (const words of [lax, sharing, [...sharing, "--each"]]) {
+    const strict = ["-oStrictHostKeyChecking=yes", ...sharing];
+    for (const words of [lax, sharing, [...sharing, "--each"], strict, [...strict, "--each"]]) {
       const all = ["--sudo", ...words, "asked@server", "id -u"];
       const { code, stderr, tries } = await newTries(() => server.tssh(all, askpass(SUDO_PASSWORD)));
       assert.deepEqual([code, tries], [255, []]);

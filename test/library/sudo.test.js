@@ -5,7 +5,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { after, before, describe, test } from "node:test";
-import { connect, runEach } from "tssh";
+import { connect, connectControl, runEach } from "tssh";
 import { mustRun, scratch } from "../support/run.js";
 import { makeKey } from "../support/sshd.js";
 import { NEEDS_SUDO, SUDO_PASSWORD, startSudoServer } from "../support/sudo.js";
@@ -34,9 +34,9 @@ describe("sudo", NEEDS_SUDO, () => {
     writeFileSync(known, `[127.0.0.1]:${server.port} ${await makeKey(`${known}.key`)}\n`);
     return { StrictHostKeyChecking: "no", UserKnownHostsFile: known };
   }
-  async function masterWith(t, options) {
+  async function masterWith(t, options, start = server.startSsh) {
     const flags = Object.entries(options).map(([keyword, value]) => `-o${keyword}=${value}`);
-    const { path } = await startMaster(t, (words, more) => server.startSsh(["-l", "asked", ...flags, ...words], more));
+    const { path } = await startMaster(t, (words, more) => start(["-l", "asked", ...flags, ...words], more));
     return { ...options, ControlPath: path };
   }
   async function onEach(options) {
@@ -46,7 +46,12 @@ describe("sudo", NEEDS_SUDO, () => {
 
   test("a host whose key has changed gets no password, through a master or not, alone or among many", async (t) => {
     const direct = await changedKey();
-    for (const options of [direct, await masterWith(t, direct)]) {
+    // tssh's master tells even a client that is strict itself.
+    const { ControlPath } = await masterWith(t, direct, server.startTssh);
+    const control = await connectControl(ControlPath);
+    t.after(() => control.close());
+    await assert.rejects(control.run("id", asRoot), /may be an impostor/);
+    for (const options of [direct, await masterWith(t, direct), { ControlPath }]) {
       const client = await open(t, "asked", { options });
       const tries = await triesDuring(async () => {
         await assert.rejects(client.run("id", asRoot), { code: "EAUTH", message: /it gets no password/ });
@@ -54,6 +59,12 @@ describe("sudo", NEEDS_SUDO, () => {
       });
       assert.deepEqual(tries, []);
     }
+  });
+
+  test("nor does such a host get a way to a local port", async (t) => {
+    const client = await open(t, "asked", { options: await changedKey() });
+    const to = { host: "127.0.0.1", port: server.port };
+    await assert.rejects(client.listen({ port: 0 }, { to }), { code: "EHOSTKEY" });
   });
 
   test("a master carries the password only if it would have refused a changed key", async (t) => {

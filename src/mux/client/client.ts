@@ -13,6 +13,7 @@ import {
   MAX_FRAME_BYTES,
   frame,
   EXTENSION,
+  RESTRICTED,
   type Reply,
   type Request,
   checkHello,
@@ -85,6 +86,11 @@ export class ControlClient {
       clearTimeout(timer);
       release();
     }
+  }
+
+  /** The master's host failed the key check. Only tssh's master says so. */
+  get restricted(): boolean {
+    return this.extensions.has(RESTRICTED);
   }
 
   /** Resolves to the master's process id. */

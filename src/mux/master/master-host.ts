@@ -21,6 +21,8 @@ export interface FrontEndService {
 export interface MasterHost {
   readonly connection: Connection;
   readonly secure: SecureTransport | undefined;
+  /** The host failed the key check. */
+  readonly restricted: boolean;
   readonly forwarder: Forwarder;
   readonly settings: Settings;
   readonly context: Context;

@@ -7,7 +7,7 @@ import { printableLine } from "../../base/text.js";
 import type { Forward } from "../../config/settings.js";
 import { showEndpoint } from "../../forward/endpoint.js";
 import { localSockets, type LocalListener } from "../../platform/index.js";
-import { FRONT_END, type Reply, type Request, checkHello, decodeRequest } from "../messages.js";
+import { FRONT_END, RESTRICTED, type Reply, type Request, checkHello, decodeRequest } from "../messages.js";
 import { ClientSocket } from "./client-socket.js";
 import { type MasterHost, answerInfo } from "./master-host.js";
 import { type Passenger, type PassengerRequest, startPassenger } from "./passenger.js";
@@ -140,7 +140,10 @@ class ServedClient {
     private readonly host: MasterHost,
     private readonly master: MasterControls,
   ) {
-    this.socket = new ClientSocket(socket, host.frontEnd && [FRONT_END]);
+    this.socket = new ClientSocket(socket, [
+      ...(host.frontEnd ? [FRONT_END] : []),
+      ...(host.restricted ? [RESTRICTED] : []),
+    ]);
   }
 
   /** Resolves when the client has gone, and its descriptors are closed. */

@@ -14,7 +14,8 @@ export async function startMaster(link: Link, forwarder: Forwarder, run: Run): P
   if (!wantsToBeMaster(settings)) return undefined;
   const { ControlMaster } = await import("../../../mux/master/master.js");
   const frontEnd = (await import("./front-end/serve.js")).frontEndService(link, forwarder, run);
-  const host = { connection: link.connection, secure: link.secure, forwarder, settings, context, frontEnd };
+  const { connection, secure, restricted } = link;
+  const host = { connection, secure, restricted, forwarder, settings, context, frontEnd };
   const master = await ControlMaster.start(settings.controlPath, host);
   if (master === undefined) return undefined;
   const withdraw = frontEnd?.announce();
