@@ -74,7 +74,8 @@ export class HeldChannel extends Duplex {
 
   /** Joins the channel to `socket`, which first gets all that is still unread. */
   spliceTo(socket: Socket): void {
-    const unread = (this.read() as Buffer | null) ?? Buffer.alloc(0);
+    // Without a size, Node 26, Bun and Deno give only the first chunk.
+    const unread = (this.read(this.readableLength) as Buffer | null) ?? Buffer.alloc(0);
     splice(this.channel, socket);
     socket.write(unread, () => this.channel.consumed(this.received));
     if (!this.channel.open) socket.end(() => socket.destroy());
