@@ -110,7 +110,8 @@ function responseOf(reply: IncomingMessage, request: Request): Response {
   for (let at = 0; at < rawHeaders.length; at += 2) headers.append(rawHeaders[at] ?? "", rawHeaders[at + 1] ?? "");
   reply.on("error", () => undefined);
   const hasBody = request.method !== "HEAD" && !BODILESS.includes(status);
-  if (!hasBody) reply.resume();
+  // Only a 205 can come with a body, which might never end.
+  if (!hasBody) reply.on("data", () => reply.destroy());
   // The constructor refuses a status past 599, which servers do send.
   return new Response(hasBody ? streamOf(reply, request) : null, { status: Math.min(status, 599), headers });
 }

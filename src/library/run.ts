@@ -10,6 +10,8 @@ import { type Program, type SessionHost, openStream } from "./session.js";
 import type { RunCommandOptions, RunOptions, RunResult, SessionChannel } from "./types.js";
 
 const DEFAULT_MAX_BUFFER = 64 * 1024 * 1024;
+/** No error, since a command that has read all it wants ends well. */
+const CUT_INPUT = "the input of run was closed before its end, so a command that reads on will wait for ever";
 /** Inputs that `run` itself has closed. Several commands may be given one, such as process.stdin, and never read it. */
 const closedByRun = new WeakSet<Readable>();
 
@@ -79,7 +81,9 @@ async function collect(start: () => Promise<SessionChannel>, options: RunCommand
     // Input that fails must not look to the command like input that is complete.
     if (input.errored) fail(input.errored);
     else input.pipe(channel);
-    finished(input, { writable: false }).catch((error: unknown) => closedByRun.has(input) || fail(error));
+    finished(input, { writable: false }).catch(() => {
+      if (!input.errored && !closedByRun.has(input)) warnOnce(CUT_INPUT, "TSSH_INPUT_CLOSED");
+    });
     const [exit, stdout, stderr] = await results;
     if (failure) throw failure;
     return { stdout, stderr, ...exit };

@@ -25,6 +25,9 @@ const WAYS = {
   "a tssh master": throughMaster(server.startTssh),
 };
 
+/** A process gets each warning once. */
+let inputWarnings = 0;
+
 for (const [way, prepare] of Object.entries(WAYS)) {
   describe(`a client over ${way}`, () => {
     const cleanups = [];
@@ -63,12 +66,18 @@ for (const [way, prepare] of Object.entries(WAYS)) {
         throw new Error("the source broke");
       }
       await assert.rejects(client.run("cat", { input: input() }), /the source broke/);
+    });
+
+    test("an input that is closed early is warned of, and never looks complete", async (t) => {
+      const warn = t.mock.method(process, "emitWarning", () => {});
       const cut = new PassThrough();
-      const running = client.run("echo started; cat", { input: cut, onStdout: () => cut.destroy() });
-      await assert.rejects(running, { code: "ERR_STREAM_PREMATURE_CLOSE" });
-      await assert.rejects(client.run("cat", { input: new PassThrough().destroy() }), {
-        code: "ERR_STREAM_PREMATURE_CLOSE",
-      });
+      cut.write("a\n");
+      const script = 'read x; echo "$x"; timeout 0.3 cat';
+      const { stdout, code } = await client.run(script, { input: cut, onStdout: () => cut.destroy() });
+      assert.deepEqual([String(stdout), code], ["a\n", 124]);
+      assert.equal((await client.run("exit 3", { input: new PassThrough().destroy() })).code, 3);
+      inputWarnings += warn.mock.calls.filter(({ arguments: [, { code }] }) => code === "TSSH_INPUT_CLOSED").length;
+      assert.equal(inputWarnings, 1);
     });
 
     test("commands that read no input can all be given the same stream", async () => {
