@@ -53,10 +53,11 @@ export function listenLocal(
   log: Logger,
   waits = false,
 ): Promise<LocalListener> {
-  const keepAlive = settings.tcpKeepAliveForwards;
+  // Not by the server's option, which Deno passes over.
+  const accept = (socket: Socket): void => onSocket(settings.tcpKeepAliveForwards ? socket.setKeepAlive(true) : socket);
   const bind: Bind = (options) =>
     new Promise((resolve, reject) => {
-      const server = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true, keepAlive }, onSocket);
+      const server = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true }, accept);
       server.on("error", (error) => (server.listening ? log.error(`accept: ${describeError(error)}`) : reject(error)));
       server.listen({ ...options, backlog: BACKLOG, exclusive: true }, () => resolve(server));
     });

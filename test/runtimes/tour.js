@@ -1,5 +1,6 @@
 // A program that uses each part of the library once, for tour.test.js. It prints the jobs that fail.
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import * as fs from "node:fs";
@@ -8,9 +9,10 @@ import * as https from "node:https";
 import * as net from "node:net";
 import { resolve } from "node:path";
 import { text } from "node:stream/consumers";
+import { Worker } from "node:worker_threads";
 import { connect, connectControl, listHosts, netssh, runEach } from "tssh";
 
-const { CONFIG: configFile, PORT } = process.env;
+const { CONFIG: configFile, PORT, SPARE_PORT } = process.env;
 const input = randomBytes(1_000_000);
 const client = await connect("server", { configFile });
 
@@ -53,6 +55,35 @@ const JOBS = {
     await assert.rejects(withOptions({ ...options, ProxyCommand: "true" }), /did not pass back a connection/);
     const silent = { options: { ...options, ProxyCommand: "sleep 60" }, signal: AbortSignal.timeout(100) };
     await assert.rejects(connect("server", { configFile, ...silent }), { name: "AbortError" });
+  },
+  async workers() {
+    const source = `import { parentPort } from "node:worker_threads"; import { connect } from "tssh";
+      const client = await connect("server", { configFile: process.env.CONFIG, options: { ProxyCommand: "nc -N %h %p" } });
+      parentPort.once("message", () => client.close());
+      parentPort.postMessage((await client.run("exit 3")).code);`;
+    fs.writeFileSync("worker.mjs", source);
+    const workers = [];
+    // All of them wait at once, which must leave threads for files.
+    while (workers.length < 3) {
+      workers.push(new Worker(resolve("worker.mjs")));
+      assert.deepEqual(await once(workers.at(-1), "message"), [3]);
+    }
+    assert.equal(await fs.promises.readFile("worker.mjs", "utf8"), source);
+    await Promise.all(workers.map((worker) => (worker.postMessage("end"), once(worker, "exit"))));
+  },
+  async socketOptions() {
+    const options = {
+      IPQoS: "ef",
+      TCPKeepAlive: "all",
+      LocalForward: `127.0.0.1:${SPARE_PORT} ${web.host}:${web.port}`,
+    };
+    await using(await connect("server", { configFile, options }), async (own) => {
+      const idle = net.connect(Number(SPARE_PORT), "127.0.0.1");
+      const script = `set -- $SSH_CLIENT
+        shows() { timeout 20 sh -c "until ss -Hnto --tos 'sport = :$1' | grep -q $2; do sleep 0.1; done" || echo no $2; }
+        shows $2 tos:0xb8 & shows ${SPARE_PORT} keepalive; wait`;
+      assert.equal(String((await own.run(script).finally(() => idle.destroy())).stdout), "");
+    });
   },
   via: () =>
     echoes(connect("server", { configFile, via: net.connect(Number(PORT), "127.0.0.1"), hostKey: () => true })),
@@ -104,6 +135,8 @@ const JOBS = {
   async netssh() {
     const endpoint = { host: "server", identityFile: "daemon_key", options: ["IdentitiesOnly=yes"] };
     const listener = await netssh.listen("daemon.sock");
+    const inherited = execFileSync("ls", ["-l", "/proc/self/fd"], { encoding: "utf8" });
+    assert.doesNotMatch(inherited, / ([3-9]|\d\d+) -> socket/);
     const [near, far] = await Promise.all([netssh.dial(endpoint, { configFile }), listener.accept()]);
     // The listener's end arrives only if the proxy has let go of every copy of its output.
     far.end(input);

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { after, test } from "node:test";
 import { makeCertificate, project, startMaster } from "../library/support.js";
 import { needs, unpackedRuntime } from "../support/peers.js";
-import { run } from "../support/run.js";
+import { freePort, run } from "../support/run.js";
 import { makeKey, startSshd } from "../support/sshd.js";
 import { RUNTIMES, RUNTIME_ENV } from "./support.js";
 
@@ -22,6 +22,7 @@ for (const [name, [program, ...words]] of Object.entries(PROGRAMS)) {
     "openssl:openssl",
     "nc:netcat-openbsd",
     "taskset:util-linux",
+    "ss:iproute2",
     ...(name === "node" ? [] : [name]),
   );
   test(`every kind of job works under ${name}, on one core`, wanted, async (t) => {
@@ -29,7 +30,7 @@ for (const [name, [program, ...words]] of Object.entries(PROGRAMS)) {
     copyFileSync(join(import.meta.dirname, "tour.js"), join(dir, "tour.mjs"));
     writeFileSync(join(dir, "proxy.mjs"), 'import { netssh } from "tssh"; await netssh.proxy(process.argv[2]);');
     await Promise.all([makeCertificate(dir), startMaster(t, server.startSsh, join(dir, "control"))]);
-    const env = { ...RUNTIME_ENV, CONFIG: server.config, PORT: server.port, HOME: dir };
+    const env = { ...RUNTIME_ENV, CONFIG: server.config, PORT: server.port, SPARE_PORT: await freePort(), HOME: dir };
     const variables = Object.entries(env).map((pair) => pair.join("="));
     const proxy = `cd ${dir} && exec env ${[...variables, program, ...words].join(" ")} proxy.mjs daemon.sock`;
     appendFileSync(server.authorizedKeys, `restrict,command="${proxy}" ${await makeKey(join(dir, "daemon_key"))}\n`);

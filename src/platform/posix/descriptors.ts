@@ -16,6 +16,7 @@ import { type OnReadOpts, Socket } from "node:net";
 import { ReadStream, WriteStream, isatty } from "node:tty";
 import type { Watched } from "../interfaces.js";
 import { errorCode } from "../../base/errors.js";
+import { handleOf } from "./fd-passing.js";
 import { F_GETFL, IS_LINUX, IS_MACOS, attempt, closeOnExec, fcntl, systemCall } from "./libc.js";
 
 const F_SETPIPE_SZ = 1031;
@@ -23,13 +24,6 @@ const F_GETPIPE_SZ = 1032;
 /** The most that Linux allows an ordinary user, by default. */
 const WIDE_PIPE_BYTES = 1024 * 1024;
 const LOOK_FOR_END_MS = 200;
-
-interface Handle {
-  readonly fd: number;
-  setBlocking(blocking: boolean): void;
-}
-
-const handleOf = (stream: Socket): Handle | undefined => (stream as { _handle?: Handle | null })._handle ?? undefined;
 
 /** The streams whose descriptor was blocking until it was watched, each with the file that it is. */
 const borrowed = new Map<Socket, string>();

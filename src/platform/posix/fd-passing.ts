@@ -1,6 +1,6 @@
 // Descriptors over Unix sockets (SCM_RIGHTS). Node drops those that come with bytes which it reads itself, so a
 // socket that is to receive any must never have been read: accept it with `pauseOnConnect`.
-import { Socket } from "node:net";
+import { type Server, Socket } from "node:net";
 import type { ChildProcess } from "node:child_process";
 import { onAbort } from "../../base/async.js";
 import type { Context } from "../../base/context.js";
@@ -53,8 +53,34 @@ const getsockopt = systemCall<[number, number, number, Uint32Array, Uint32Array]
 );
 const getpeereid = systemCall<[number, Uint32Array, Uint32Array]>("int getpeereid(int fd, void *uid, void *gid)");
 
+/** What the runtime keeps under a socket or a server. */
+interface Handle {
+  readonly fd?: number;
+  setBlocking(blocking: boolean): void;
+  fdForIpc?(): number;
+}
+
+export const handleOf = (owner: Socket | Server): Handle | undefined =>
+  (owner as { _handle?: Handle | null })._handle ?? undefined;
+
+const copies = new WeakMap<Socket, number>();
+
+/** Deno hides a TCP socket's descriptor, but gives out copies. The socket gets one, which closes with it. */
+function copyUnderDeno(socket: Socket): number | undefined {
+  if (socket.destroyed) return undefined;
+  if (copies.has(socket)) return copies.get(socket);
+  const fd = handleOf(socket)?.fdForIpc?.();
+  if (fd === undefined || fd < 0) return undefined;
+  closeOnExec(fd);
+  copies.set(
+    socket.once("close", () => close(fd)),
+    fd,
+  );
+  return fd;
+}
+
 export function descriptorOf(socket: Socket | number): number {
-  const fd = typeof socket === "number" ? socket : (socket as { _handle?: { fd?: number } | null })._handle?.fd;
+  const fd = typeof socket === "number" ? socket : (handleOf(socket)?.fd ?? copyUnderDeno(socket));
   if (fd === undefined || fd < 0) throw Object.assign(new Error("The socket is not open"), { code: "EBADF" });
   return fd;
 }

@@ -8,8 +8,8 @@ import { SshError, describeError, errorCode } from "../../base/errors.js";
 import { connectForBulk } from "../../base/slabs.js";
 import { loadKoffi } from "../ffi.js";
 import type { ListenHandler, LocalListener } from "../interfaces.js";
-import { peerOf } from "./fd-passing.js";
-import { IS_LINUX, attempt } from "./libc.js";
+import { handleOf, peerOf } from "./fd-passing.js";
+import { IS_LINUX, attempt, closeOnExec } from "./libc.js";
 
 /** The size of sun_path. */
 export const pathBytes = IS_LINUX ? 108 : 104;
@@ -40,6 +40,13 @@ export function checkClient(socket: Socket): void {
   throw new SshError("EMUX", `multiplex uid mismatch: peer euid ${uid} != uid ${process.geteuid?.()}`);
 }
 
+async function listening(server: Server): Promise<void> {
+  // Deno lets children inherit the socket, which would then outlive this process and keep its path taken.
+  const fd = process.versions.deno ? handleOf(server)?.fd : undefined;
+  if (fd !== undefined) attempt(() => closeOnExec(fd));
+  await once(server, "listening");
+}
+
 /** Node binds before `listen` returns, so the socket never has any other mode, and no other file gets the mask. */
 async function bind(path: string, mask: number, allowHalfOpen: boolean, handler: ListenHandler): Promise<Server> {
   const server = createServer({ allowHalfOpen, pauseOnConnect: true }, (socket) => handler.client(socket));
@@ -49,7 +56,7 @@ async function bind(path: string, mask: number, allowHalfOpen: boolean, handler:
   } finally {
     process.umask(before);
   }
-  await once(server, "listening");
+  await listening(server);
   return server.on("error", (error) => handler.failed(error));
 }
 
@@ -69,7 +76,7 @@ export async function listenTemporarily(client: (socket: Socket) => void): Promi
   try {
     const path = `${(folder = mkdtempSync(`${tmpdir()}/tssh-`))}/listener`;
     if (Buffer.byteLength(path) >= pathBytes) throw new Error(`File name too long: ${path}`);
-    await once(server.listen({ path, exclusive: true }), "listening");
+    await listening(server.listen({ path, exclusive: true }));
     return { path, close };
   } catch (cause) {
     close();

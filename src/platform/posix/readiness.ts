@@ -1,4 +1,5 @@
 // Tells when a descriptor that the runtime did not open can be read or written.
+import { sleep } from "../../base/async.js";
 import { type ForeignFunction, IS_NODE, callInBackground, loadKoffi } from "../ffi.js";
 import { attempt, makeNonBlocking, pipe, read, write } from "./libc.js";
 
@@ -10,7 +11,7 @@ export type Direction = "readable" | "writable";
  */
 export function watchReadiness(fd: number, direction: Direction, ready: () => void): () => void {
   // koffi's watch is libuv's. Bun ends the process if that is called, and Deno calls back only once.
-  if (!IS_NODE) return (pollThread ??= new PollThread()).add({ fd, direction, ready });
+  if (!IS_NODE) return (poller ??= new Poller()).add({ fd, direction, ready });
   const watch = loadKoffi().node.poll(fd, { [direction]: true }, () => ready());
   return () => watch.close();
 }
@@ -23,10 +24,12 @@ interface Watch {
 
 const POLL_EVENTS = { readable: 0x1, writable: 0x4 } as const;
 
-let pollThread: PollThread | undefined;
+const LONGEST_PAUSE_MS = 16;
 
-/** One poll(2) at a time, on a worker thread, serves every watch. */
-class PollThread {
+let poller: Poller | undefined;
+
+/** One poll(2) at a time, on a thread of the pool, serves every watch. */
+class Poller {
   private readonly watches = new Set<Watch>();
   private readonly poll: ForeignFunction = loadKoffi().load(null).func("int poll(void *, unsigned long, int)");
   /** A byte in this pipe ends the poll, so that the next one has the current watches. */
@@ -50,6 +53,16 @@ class PollThread {
     write(this.wakeUp[1], Buffer.of(0));
   }
 
+  private async wait(entries: Int32Array): Promise<void> {
+    const count = entries.length / 2;
+    // Bun's Workers share a few threads, which endless polls would use up. So a Worker looks, less and less often.
+    if (!process.versions.bun || process.getBuiltinModule("node:worker_threads").isMainThread) {
+      return void (await callInBackground(this.poll, entries, count, -1));
+    }
+    await new Promise(setImmediate);
+    for (let ms = 1; this.poll(entries, count, 0) === 0; ms = Math.min(2 * ms, LONGEST_PAUSE_MS)) await sleep(ms);
+  }
+
   private async run(): Promise<void> {
     const [fd] = this.wakeUp;
     const own: Watch = { fd, direction: "readable", ready: () => void attempt(() => read(fd, Buffer.alloc(16))) };
@@ -58,7 +71,7 @@ class PollThread {
       // A struct pollfd is the descriptor and two shorts: the events that are wanted, and those that came.
       const entries = Int32Array.from(polled.flatMap(({ fd, direction }) => [fd, POLL_EVENTS[direction]]));
       this.state = "polling";
-      await callInBackground(this.poll, entries, polled.length, -1);
+      await this.wait(entries);
       this.state = "awake";
       for (const [at, watch] of polled.entries()) {
         // Each in a task of its own, so that a listener that throws does not end the other watches.
