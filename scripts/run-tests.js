@@ -32,15 +32,20 @@ function testJob(file, variant = "", env = {}) {
 function testJobs() {
   const folders = fs.readdirSync("test", { withFileTypes: true }).filter((entry) => entry.isDirectory());
   const sharing = ["master", "pairings", "isolation", "lending", "background", "connect"];
-  const { skip } = needs("node24");
-  if (skip) console.log(`﹣ The core tests on Node 24 # ${skip}`);
-  const core = skip ? [] : ["session", "transport", "library"].flatMap(testsIn);
-  const PATH = unpackedNode("24") + delimiter + process.env.PATH;
   return [
     ...folders.flatMap(({ name }) => testsIn(name)).map((file) => testJob(file)),
     ...sharing.map((name) => testJob(`test/mux/${name}.test.js`, ", with no front end", { TSSH_NO_FRONT_END: "1" })),
-    ...core.map((file) => testJob(file, ", on Node 24", { PATH })),
+    ...jobsOnNode("24", ["session", "transport", "library"]),
+    // Its streams give what they hold one chunk at a time.
+    ...jobsOnNode("26", ["forward"]),
   ];
+}
+
+function jobsOnNode(version, folders) {
+  const { skip } = needs(`node${version}`);
+  if (skip) console.log(`﹣ The tests on Node ${version} # ${skip}`);
+  const PATH = unpackedNode(version) + delimiter + process.env.PATH;
+  return skip ? [] : folders.flatMap(testsIn).map((file) => testJob(file, `, on Node ${version}`, { PATH }));
 }
 
 const plainJob = (name, command) => ({ name, subject: name, size: 0, command });

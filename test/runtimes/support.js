@@ -1,6 +1,6 @@
 // Bun and Deno, which have their own implementations of Node's modules.
 import assert from "node:assert/strict";
-import { readdirSync } from "node:fs";
+import { chmodSync, readdirSync } from "node:fs";
 import { test } from "node:test";
 import { PEERS_ENV, needs, unpackedRuntime } from "../support/peers.js";
 import { OFFLINE_RUNTIME, ROOT, run, scratch } from "../support/run.js";
@@ -24,9 +24,17 @@ export function testLibraryUnder(name) {
   const env = { ...RUNTIME_ENV, ...PEERS_ENV, DENO_DIR: scratch() };
   for (const file of files.filter((file) => file.endsWith(".test.js") && !FOR_NODE_ONLY.test(file))) {
     test(`${file} passes under ${name}`, needs(name), async () => {
-      const options = { cwd: ROOT, env, timeout: 300_000, killSignal: "SIGTERM" };
+      const TMPDIR = scratch();
+      // Some of the tests' servers run as another user.
+      chmodSync(TMPDIR, 0o1777);
+      const options = { cwd: ROOT, env: { ...env, TMPDIR }, timeout: 300_000, killSignal: "SIGTERM" };
       const { code, stdout, stderr } = await run(unpackedRuntime(name), [...words, file], options);
       assert.ok(code === 0 && Number(passed.exec(stdout + stderr)?.[1]) > 0, stdout + stderr);
+      assert.deepEqual(
+        readdirSync(TMPDIR).filter((entry) => entry.startsWith("tssh-")),
+        [],
+        "It did not clean up",
+      );
     });
   }
 }

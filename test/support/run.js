@@ -22,6 +22,8 @@ process.on("exit", () => {
   // A master that has just been told to exit may still be writing its code cache, so each is tried twice.
   for (const folder of [...folders, ...folders]) unlessGone(() => rmSync(folder, { recursive: true, force: true }));
 });
+// Deno's test runner emits no "exit", and runs no t.after inside a describe.
+if (process.versions.deno) globalThis.addEventListener("unload", () => process.emit("exit", 0));
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 
 /** A new empty folder, removed when the test file ends. Its path is short enough for sockets. */
