@@ -4,8 +4,10 @@ import { rmSync, writeFileSync } from "node:fs";
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { after, before, beforeEach, describe, test } from "node:test";
-import { needs, OPENSSH_ROOTS } from "../support/peers.js";
-import { scratch } from "../support/run.js";
+import { project } from "../library/support.js";
+import { RUNTIMES, RUNTIME_ENV } from "../runtimes/support.js";
+import { needs, OPENSSH_ROOTS, unpackedRuntime } from "../support/peers.js";
+import { mustRun, scratch } from "../support/run.js";
 import { makeKey, startSshd } from "../support/sshd.js";
 import { certify, fileWith, lines, read } from "../trust/support.js";
 import { denied, loggedIn } from "./support.js";
@@ -49,6 +51,18 @@ describe(
       options: [...options, "HostbasedAuthentication=yes"],
       wrapper: ["nsenter", "-t", String(server.pid), "-m"],
     });
+
+    for (const [name, { run: words }] of Object.entries(RUNTIMES)) {
+      test(`the library logs in so under ${name}`, needs(name), async () => {
+        const cwd = project();
+        const source = `import { connect } from "tssh";
+          const client = await connect("server", { configFile: "${server.config}", options: { HostbasedAuthentication: true } });
+          console.log((await client.run("exit 3").finally(() => client.close())).code);`;
+        writeFileSync(join(cwd, "main.mjs"), source);
+        const [program, ...args] = [...inside().wrapper, unpackedRuntime(name), ...words, join(cwd, "main.mjs")];
+        assert.equal(await mustRun(program, args, { env: { ...RUNTIME_ENV, HOME: cwd } }), "3\n");
+      });
+    }
 
     for (const type of TYPES) {
       test(`the machine's ${type} key logs in`, async () => {

@@ -17,7 +17,7 @@ import { ReadStream, WriteStream, isatty } from "node:tty";
 import type { Watched } from "../interfaces.js";
 import { errorCode } from "../../base/errors.js";
 import { handleOf } from "./fd-passing.js";
-import { F_GETFL, IS_LINUX, IS_MACOS, attempt, closeOnExec, fcntl, systemCall } from "./libc.js";
+import { IS_LINUX, IS_MACOS, attempt, closeOnExec, fcntl, isNonBlocking, systemCall } from "./libc.js";
 
 const F_SETPIPE_SZ = 1031;
 const F_GETPIPE_SZ = 1032;
@@ -137,7 +137,7 @@ function giveBack(stream: Socket): void {
 /** Where /proc has the flags, that spares loading koffi. */
 function isBlocking(fd: number): boolean {
   const octal = attempt(() => /^flags:\s*(\d+)/m.exec(readFileSync(`/proc/self/fdinfo/${fd}`, "latin1"))?.[1]);
-  return ((octal === undefined ? fcntl(fd, F_GETFL) : parseInt(octal, 8)) & constants.O_NONBLOCK) === 0;
+  return octal === undefined ? !isNonBlocking(fd) : (parseInt(octal, 8) & constants.O_NONBLOCK) === 0;
 }
 
 const getrlimit = systemCall<[number, Buffer]>("int getrlimit(int resource, void *limits)");

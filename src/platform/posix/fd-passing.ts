@@ -7,7 +7,7 @@ import type { Context } from "../../base/context.js";
 import { SshError, errorCode } from "../../base/errors.js";
 import { POINTER_BYTES, loadKoffi } from "../ffi.js";
 import type { Received } from "../interfaces.js";
-import { IS_LINUX, IS_MACOS, attempt, close, closeOnExec, duplicate, makeNonBlocking, systemCall } from "./libc.js";
+import { IS_LINUX, IS_MACOS, attempt, close, closeOnExec, duplicate, systemCall } from "./libc.js";
 import { spawn } from "./programs.js";
 import { type Direction, watchReadiness } from "./readiness.js";
 
@@ -101,11 +101,7 @@ export function signalResize(pid: number): void {
 /** A sleeping shell costs far less than a second Node. */
 export function runAfterExit(command: readonly string[], socket: Socket, env: Context["env"]): ChildProcess {
   const args = ["-c", 'read _; exec "$@"', "tssh-guardian", ...command];
-  const fd = descriptorOf(socket);
-  const child = spawn("/bin/sh", args, { stdio: ["pipe", "ignore", "ignore", fd], env, detached: true });
-  // Deno makes a descriptor blocking when it hands it to a child, and its own next read would stop the program.
-  if (process.versions.deno) makeNonBlocking(fd);
-  return child;
+  return spawn("/bin/sh", args, { stdio: ["pipe", "ignore", "ignore", descriptorOf(socket)], env, detached: true });
 }
 
 function messageHeader(data: Buffer, control: Int32Array): MessageHeader {

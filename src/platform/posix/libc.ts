@@ -40,14 +40,14 @@ export function fcntl(fd: number, command: number, argument = 0): number {
   return fcntlCall(fd, command, "int", argument);
 }
 
-export const F_GETFL = 3;
-const [F_SETFD, F_SETFL] = [2, 4];
+const [F_SETFD, F_GETFL, F_SETFL] = [2, 3, 4];
 const FD_CLOEXEC = 1;
 const F_DUPFD_CLOEXEC = IS_LINUX ? 1030 : IS_MACOS ? 67 : process.platform === "openbsd" ? 10 : 17;
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
 
 export const closeOnExec = (fd: number): void => void fcntl(fd, F_SETFD, FD_CLOEXEC);
 export const duplicate = (fd: number): number => fcntl(fd, F_DUPFD_CLOEXEC, 3);
+export const isNonBlocking = (fd: number): boolean => (fcntl(fd, F_GETFL) & constants.O_NONBLOCK) !== 0;
 export const makeNonBlocking = (fd: number): void => void fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | constants.O_NONBLOCK);
 
 const readCall = systemCall<[number, Buffer, number]>("intptr_t read(int fd, void *data, size_t length)");

@@ -3,6 +3,7 @@ import type { ChildProcess, SpawnOptions } from "node:child_process";
 import type { Context } from "../../base/context.js";
 import { shellQuote } from "../../base/text.js";
 import type { Command, ShellCommand, StartOptions } from "../interfaces.js";
+import { isNonBlocking, makeNonBlocking } from "./libc.js";
 import { ignoredAtLaunch } from "./signals.js";
 
 /** How long a program has to heed a hang-up before it is killed. */
@@ -10,9 +11,15 @@ const GRACE_MS = 2000;
 
 const running = new Set<ChildProcess>();
 
-/** Not imported, as most runs start no program. */
-export const spawn = (program: string, args: readonly string[], options: SpawnOptions): ChildProcess =>
-  process.getBuiltinModule("node:child_process").spawn(program, args, options);
+export function spawn(program: string, args: readonly string[], options: SpawnOptions): ChildProcess {
+  // Deno makes a descriptor blocking when it hands it to a child, and its own next read would stop the program.
+  const lent = process.versions.deno && Array.isArray(options.stdio) ? options.stdio : [];
+  const nonBlocking = lent.filter((fd) => typeof fd === "number").filter(isNonBlocking);
+  // Not imported, as most runs start no program.
+  const child = process.getBuiltinModule("node:child_process").spawn(program, args, options);
+  nonBlocking.forEach(makeNonBlocking);
+  return child;
+}
 
 export const quote = shellQuote;
 export const variable = (env: Context["env"], name: string) => (Object.hasOwn(env, name) ? env[name] : undefined);
