@@ -36,8 +36,8 @@ function testJobs() {
     ...folders.flatMap(({ name }) => testsIn(name)).map((file) => testJob(file)),
     ...sharing.map((name) => testJob(`test/mux/${name}.test.js`, ", with no front end", { TSSH_NO_FRONT_END: "1" })),
     ...jobsOnNode("24", ["session", "transport", "library"]),
-    // Its streams give what they hold one chunk at a time.
-    ...jobsOnNode("26", ["forward"]),
+    // Its streams give what they hold one chunk at a time, and its event loop runs no promise unasked.
+    ...jobsOnNode("26", ["forward", "netssh"]),
   ];
 }
 

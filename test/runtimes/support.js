@@ -14,7 +14,7 @@ export const RUNTIMES = {
 export const RUNTIME_ENV = { ...OFFLINE_RUNTIME, NO_COLOR: "1" };
 
 /** These test Node's tools, or the source, and not the library at work. */
-const FOR_NODE_ONLY = /\/(bundling|quoting|releases|types)\.test/;
+const FOR_NODE_ONLY = /\/(bundling|quoting|readiness|releases|types)\.test/;
 
 /** Runs each of the library's own test files under the runtime. */
 export function testLibraryUnder(name) {

@@ -41,7 +41,7 @@ async function sealAll(mode, keying, payloads) {
   writer.use(mode.sealer(keying));
   for (const payload of payloads) writer.write(payload.subarray(0, 1), payload.subarray(1));
   await nextTurn();
-  return stream.read();
+  return stream.read(stream.readableLength);
 }
 
 /** Feeds the bytes in pieces, adding to `payloads` as they come. */

@@ -12,7 +12,11 @@ export type Direction = "readable" | "writable";
 export function watchReadiness(fd: number, direction: Direction, ready: () => void): () => void {
   // koffi's watch is libuv's. Bun ends the process if that is called, and Deno calls back only once.
   if (!IS_NODE) return (poller ??= new Poller()).add({ fd, direction, ready });
-  const watch = loadKoffi().node.poll(fd, { [direction]: true }, () => ready());
+  const watch = loadKoffi().node.poll(fd, { [direction]: true }, () => {
+    // Node does not know of this call. Node 26 would run the promises and ticks that it queues only at some later event.
+    setImmediate(() => undefined);
+    ready();
+  });
   return () => watch.close();
 }
 
