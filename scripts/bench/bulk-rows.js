@@ -90,6 +90,9 @@ function memoryRow(name, title, host, mib, reader) {
   return { name, title, link, target: "under 150 MB", unit: "MB", runs: 1, warmUp: false, clients: TWO, sample };
 }
 
+/** One sshd stands for them all, and by default it would drop logins beyond ten at once. */
+const AS_MANY_HOSTS = "MaxStartups 1000";
+
 /** `meter` goes before the client, or before xargs. */
 function manyHosts(client, count, meter = []) {
   const words = client.words("HOSTS").slice(0, -1);
@@ -166,6 +169,7 @@ export const BULK_ROWS = [
   },
   {
     name: "each",
+    serverConfig: AS_MANY_HOSTS,
     title: "100 hosts: `--each`, `xargs -P 32 ssh`",
     target: 0.7,
     runs: 3,
@@ -174,6 +178,7 @@ export const BULK_ROWS = [
   },
   {
     name: "each-cpu",
+    serverConfig: AS_MANY_HOSTS,
     title: "the same: the client's own processor time",
     target: "",
     runs: 3,
@@ -183,6 +188,7 @@ export const BULK_ROWS = [
   },
   {
     name: "each-memory",
+    serverConfig: AS_MANY_HOSTS,
     title: "peak memory, 1,000 hosts",
     target: "under 300 MB",
     unit: "MB",

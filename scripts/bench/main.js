@@ -49,8 +49,8 @@ try {
       line([[row.title].flat()[0], `left out, since it needs a link of real TCP: ${FAR_LINK.skip}`]);
       continue;
     }
-    const key = JSON.stringify(row.link);
-    if (!rigs.has(key)) rigs.set(key, await startRig(row.link));
+    const key = JSON.stringify([row.link, row.serverConfig]);
+    if (!rigs.has(key)) rigs.set(key, await startRig(row));
     const rig = rigs.get(key);
     // dbclient may be missing. Any other name that the rig does not have, such as mosh, is the row's own to start.
     const find = (name) => rig.clients.find((client) => client.name === name) ?? (name === "dbclient" ? [] : { name });

@@ -14,12 +14,12 @@ const PASSPHRASE = "benchmark";
  * With `link` ({ rtt, rate, sendBuffer }), sshd is at the far end of one, and each client's words start at its near end.
  * `sendBuffer` is the most that the server's `tcp_wmem` allows. Any host name leads to sshd, and "behind" jumps through it.
  */
-export async function startRig(link) {
+export async function startRig({ link, serverConfig = "" }) {
   const agentSocket = join(scratch(), "agent");
   const server = await (link ? startFarSshd : startSshd)({
     ...link,
     // Passwords, three host keys and UpdateHostKeys are defaults that the tests' set-up leaves out.
-    config: "LogLevel INFO\nPasswordAuthentication yes\nAcceptEnv TMPDIR",
+    config: `LogLevel INFO\nPasswordAuthentication yes\nAcceptEnv TMPDIR\n${serverConfig}`,
     hostKeyTypes: ["ed25519", "ecdsa", "rsa"],
     clientConfig: `UpdateHostKeys yes\nIdentityAgent ${agentSocket}\nHost behind\n  ProxyJump far`,
   });
