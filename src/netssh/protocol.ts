@@ -46,10 +46,12 @@ export class IOError extends SshError {
   override name = "IOError";
 }
 
+/** The last two come from a program's input, which the runtime closes as soon as the program exits. */
+const PEER_LEFT = new Set<unknown>(["EPIPE", "ECONNRESET", "ECANCELED", "ERR_STREAM_DESTROYED"]);
+
 export function toIOError(cause: unknown, what = "The netssh stream failed"): IOError {
   if (cause instanceof IOError) return cause;
-  const peerLeft = errorCode(cause) === "EPIPE" || errorCode(cause) === "ECONNRESET";
-  const code = cause instanceof SshError ? cause.code : peerLeft ? "ECLOSED" : "EIO";
+  const code = cause instanceof SshError ? cause.code : PEER_LEFT.has(errorCode(cause)) ? "ECLOSED" : "EIO";
   return new IOError(code, `${what}: ${describeError(cause)}`, { cause });
 }
 

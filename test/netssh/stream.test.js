@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { connect as connectHttp2, createServer as createHttp2Server } from "node:http2";
 import { after, describe, test } from "node:test";
 import { netssh } from "tssh";
 import { dial as dialPort, readAll, serve } from "../forward/support.js";
-import { waitFor } from "../support/run.js";
+import { SSH } from "../support/peers.js";
+import { scratch, waitFor } from "../support/run.js";
 import { DIALLERS, startHost } from "./support.js";
 
 const host = await startHost();
@@ -125,6 +127,19 @@ for (const [dialler, how] of Object.entries(DIALLERS)) {
     await closed(near, far);
   });
 }
+
+test("a write after the ssh program has exited is ECLOSED, though its output is still open", async (t) => {
+  const sshCommand = `${scratch()}/ssh`;
+  const script = `#!/bin/sh\nsleep 60 2>/dev/null &\necho $$ $! >"$0.pids"\nexec ${SSH} "$@"\n`;
+  writeFileSync(sshCommand, script, { mode: 0o755 });
+  const [dialler, listener] = await host.pair(t, { sshCommand });
+  const [ssh, holder] = readFileSync(`${sshCommand}.pids`, "utf8").split(" ").map(Number);
+  t.after(() => process.kill(holder));
+  await listener.close();
+  await waitFor(() => !existsSync(`/proc/${ssh}`), "ssh to exit");
+  dialler.write("x");
+  await assertFails(dialler, "ECLOSED");
+});
 
 test("a write after the deadline fails at once, and a deadline that is no time is refused", async (t) => {
   const [near] = await host.pair(t);
